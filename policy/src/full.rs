@@ -1,0 +1,8 @@
+//! `full`: rewrite a whole group into as few fragments as the format allows.
+
+use crate::{Group, Merge, Policy};
+
+pub(crate) fn plan(group: &Group, candidates: &[usize], policy: &Policy) -> Vec<Merge> {
+    let merge = Merge::new(group, candidates.to_vec(), 1, group.capacity);
+    if merge.reads_saved() >= policy.threshold { vec![merge] } else { Vec::new() }
+}

@@ -1,0 +1,85 @@
+//! What a policy sees and what it answers.
+
+/// An inclusive range of anchors or key ranks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Span {
+    pub first: u64,
+    pub last: u64,
+}
+
+impl Span {
+    pub fn overlaps(self, other: Span) -> bool {
+        self.first <= other.last && other.first <= self.last
+    }
+
+    /// The smallest span that covers both.
+    pub fn join(self, other: Span) -> Span {
+        Span { first: self.first.min(other.first), last: self.last.max(other.last) }
+    }
+}
+
+/// An immutable input. Fields are in the order that planning sorts by.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Fragment {
+    /// The part that counts towards the group's capacity: no headers and no sidecars.
+    pub size: u64,
+    pub span: Span,
+    /// Equal for fragments with equal content.
+    pub identity: u64,
+    /// Everything that a merge reads for this fragment.
+    pub bytes: u64,
+}
+
+/// The fragments that one read must union.
+#[derive(Clone, Debug, Default)]
+pub struct Group {
+    pub key: String,
+    pub fragments: Vec<Fragment>,
+    /// The largest fragment size that the format allows.
+    pub capacity: u64,
+}
+
+impl Group {
+    pub fn bytes(&self) -> u64 {
+        self.fragments.iter().fold(0, |sum, fragment| sum.saturating_add(fragment.bytes))
+    }
+
+    /// Changes when the set of fragments does, whatever their order.
+    pub fn fingerprint(&self) -> u64 {
+        self.fragments.iter().fold(0, |sum, fragment| sum.wrapping_add(fragment.identity))
+    }
+}
+
+/// Replace some fragments of a group with fewer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Merge {
+    /// Ascending positions in [`Group::fragments`].
+    pub inputs: Vec<usize>,
+    /// The level that the outputs belong to; fresh appends are level 0.
+    pub level: u32,
+    /// Outputs are cut at this size.
+    pub output_size: u64,
+    /// How many outputs to expect; duplicates in the inputs can make them fewer.
+    pub outputs: usize,
+    /// Bytes to read, and so about the bytes to write.
+    pub bytes: u64,
+}
+
+impl Merge {
+    pub(crate) fn new(group: &Group, mut inputs: Vec<usize>, level: u32, output_size: u64) -> Merge {
+        inputs.sort_unstable();
+        let mut fragments: Vec<Fragment> = inputs.iter().map(|&input| group.fragments[input]).collect();
+        let bytes = fragments.iter().fold(0, |sum: u64, fragment| sum.saturating_add(fragment.bytes));
+        // A batch that was appended twice takes up its room once.
+        fragments.sort_unstable();
+        fragments.dedup();
+        let size = fragments.iter().fold(0, |sum: u64, fragment| sum.saturating_add(fragment.size));
+        let outputs = size.div_ceil(output_size.max(1)).max(1) as usize;
+        Merge { inputs, level, output_size, outputs, bytes }
+    }
+
+    /// How many fewer fragments a read of the group touches afterwards.
+    pub fn reads_saved(&self) -> usize {
+        self.inputs.len().saturating_sub(self.outputs)
+    }
+}
