@@ -1,0 +1,73 @@
+//! Errors, typed by what the caller should do next.
+
+use std::fmt::Display;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum ErrorKind {
+    /// The store or the system failed: try the same thing again later.
+    Unavailable,
+    /// The request names something that is not there, or makes no sense: tell the operator.
+    Usage,
+    /// Someone else committed first: apply the work to the new tip.
+    Conflict,
+    /// Another process holds the dataset: wait for it.
+    Locked,
+    /// The data is damaged, contradicts itself or is in an unknown form: set it aside.
+    Refused,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+    /// The stored object at fault, which the message starts with.
+    object: Option<String>,
+}
+
+impl Error {
+    pub fn new(kind: ErrorKind, message: impl Display) -> Error {
+        Error { kind, message: message.to_string(), object: None }
+    }
+
+    pub fn unavailable(message: impl Display) -> Error {
+        Error::new(ErrorKind::Unavailable, message)
+    }
+
+    pub fn usage(message: impl Display) -> Error {
+        Error::new(ErrorKind::Usage, message)
+    }
+
+    pub fn conflict(message: impl Display) -> Error {
+        Error::new(ErrorKind::Conflict, message)
+    }
+
+    pub fn refused(message: impl Display) -> Error {
+        Error::new(ErrorKind::Refused, message)
+    }
+
+    /// A refusal that names the object at fault.
+    pub fn damaged(object: impl Display, cause: impl Display) -> Error {
+        Error { object: Some(object.to_string()), ..Error::refused(format!("{object}: {cause}")) }
+    }
+
+    /// A failed system call, as in "cannot `action` `object`".
+    pub fn io(action: &str, object: impl Display, cause: impl Display) -> Error {
+        Error::unavailable(format!("cannot {action} {object}: {cause}"))
+    }
+
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    pub fn object(&self) -> Option<&str> {
+        self.object.as_deref()
+    }
+
+    /// The same error with `context` in front of its message.
+    pub fn within(self, context: impl Display) -> Error {
+        Error::new(self.kind, format!("{context}: {}", self.message))
+    }
+}

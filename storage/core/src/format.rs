@@ -1,0 +1,157 @@
+//! The contract between the pipeline and a storage format.
+//!
+//! Calls may block on a local disk or on hashing, so the pipeline runs them off the async threads.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use compactd_policy::{Group, Merge};
+use serde::{Deserialize, Serialize};
+
+use crate::{Clock, Entropy, Field, JobIo, Key, Result, Store, Survey};
+
+#[async_trait]
+pub trait Format: Send + Sync {
+    fn name(&self) -> &'static str;
+
+    /// The datasets of this format in `store`, by Ref name; none if the store holds something else.
+    async fn refs(&self, store: &Store) -> Result<Vec<String>>;
+
+    /// The dataset named by `options.ref_name`, or `None` if there is no such dataset of this format.
+    async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>>;
+}
+
+#[derive(Clone)]
+pub struct OpenOptions {
+    pub ref_name: String,
+    pub clock: Arc<dyn Clock>,
+    pub entropy: Entropy,
+}
+
+impl OpenOptions {
+    pub fn new(ref_name: &str, clock: Arc<dyn Clock>, entropy: Entropy) -> OpenOptions {
+        OpenOptions { ref_name: ref_name.to_owned(), clock, entropy }
+    }
+}
+
+/// What one pointer commits.
+#[async_trait]
+pub trait Dataset: Send + Sync {
+    fn format(&self) -> &'static str;
+
+    fn store(&self) -> &Store;
+
+    /// The current version. While it is unchanged, this costs one request and returns the same `Arc`.
+    async fn survey(&self) -> Result<Arc<Survey>>;
+
+    /// Checks the task's inputs and writes its outputs through `io`. Nothing is visible until a publish.
+    async fn execute(&self, task: &Task, io: &JobIo) -> Result<Edit>;
+
+    /// One attempt to commit edits atomically. Only metadata is read and written.
+    ///
+    /// `Conflict` means that nothing was committed. After `Unavailable` the outcome can be unknown: the caller
+    /// repeats the call with the same edits, and the format reports the earlier attempt if that landed.
+    async fn publish(&self, commit: Commit<'_>) -> Result<Published>;
+
+    /// Reads everything that the current version refers to and checks it.
+    async fn verify(&self, io: &JobIo) -> Result<Verification>;
+}
+
+/// One planned merge, with the survey that its positions refer to.
+#[derive(Clone)]
+pub struct Task {
+    pub survey: Arc<Survey>,
+    pub field: usize,
+    pub group: usize,
+    pub merge: Merge,
+}
+
+impl Task {
+    pub fn field(&self) -> &Field {
+        &self.survey.fields[self.field]
+    }
+
+    pub fn group(&self) -> &Group {
+        &self.field().groups[self.group]
+    }
+}
+
+/// A finished merge: "replace these entries with those". It applies to any version that still has its inputs.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Edit {
+    pub field: String,
+    pub group: String,
+    /// Cells rewritten and fragments replaced, as the format's own tools count them.
+    pub cells: u64,
+    pub fragments: u64,
+    /// The objects that have to exist when the edit is published.
+    pub outputs: Vec<StoredObject>,
+    /// The replacement itself, in the format's own encoding.
+    #[serde(with = "base64")]
+    pub detail: Vec<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StoredObject {
+    pub key: Key,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Commit<'a> {
+    pub edits: &'a [Edit],
+    /// Fail with `Conflict` unless this is still the current version. `None` takes whatever is current.
+    pub base: Option<&'a str>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Published {
+    /// The new version; `None` if there was nothing left to commit.
+    pub version: Option<String>,
+    /// For each edit: false if it was dropped because its inputs are gone.
+    pub applied: Vec<bool>,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct Verification {
+    pub objects: u64,
+    pub bytes: u64,
+    pub problems: Vec<Problem>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Problem {
+    pub object: String,
+    pub cause: String,
+}
+
+impl Verification {
+    /// Counts one checked object. Damage is noted; a failing store ends the check.
+    pub fn record(&mut self, object: impl ToString, checked: Result<u64>) -> Result<()> {
+        self.objects += 1;
+        match checked {
+            Ok(bytes) => self.bytes += bytes,
+            Err(error) if error.kind() == crate::ErrorKind::Refused => {
+                let object = error.object().map_or_else(|| object.to_string(), str::to_owned);
+                let message = error.to_string();
+                let cause = message.strip_prefix(&format!("{object}: ")).unwrap_or(&message).to_owned();
+                self.problems.push(Problem { object, cause });
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+}
+
+mod base64 {
+    use data_encoding::BASE64;
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    pub fn serialize<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&BASE64.encode(bytes))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
+        BASE64.decode(String::deserialize(deserializer)?.as_bytes()).map_err(D::Error::custom)
+    }
+}

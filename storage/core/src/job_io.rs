@@ -1,0 +1,237 @@
+//! Streaming reads and durable writes for one job. Outputs are made durable in groups: on a disk that shares the
+//! syncs, and on S3 it overlaps the uploads.
+
+use std::fs::File;
+use std::io::Read;
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes};
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+
+use crate::store::{Backend, TempFile};
+use crate::{Error, Key, Meter, Result, Spool, Store, StoredObject};
+
+/// Bounds the descriptors that kept outputs hold.
+const MAX_UNSETTLED: usize = 128;
+
+pub struct JobIo {
+    store: Store,
+    meter: Arc<Meter>,
+    memory: usize,
+    unsettled: Arc<Mutex<Unsettled>>,
+}
+
+#[derive(Default)]
+struct Unsettled {
+    files: Vec<(Key, TempFile)>,
+    uploads: Vec<(Key, Spool)>,
+    upload_bytes: u64,
+    /// Merges of one job share a settle, so its failure has to reach all of them.
+    failure: Option<Error>,
+}
+
+impl JobIo {
+    /// `memory` is what the job may spend on buffers.
+    pub fn new(store: &Store, meter: Arc<Meter>, memory: usize) -> JobIo {
+        JobIo { store: store.clone(), meter, memory, unsettled: Arc::default() }
+    }
+
+    /// For the few small objects of a publish, which are neither counted nor slowed down.
+    pub fn for_metadata(store: &Store) -> JobIo {
+        JobIo::new(store, Arc::default(), 64 << 20)
+    }
+
+    /// The same job with one of `parts` equal shares of its memory.
+    pub fn share(&self, parts: usize) -> JobIo {
+        let memory = self.memory / parts.max(1);
+        JobIo { store: self.store.clone(), meter: self.meter.clone(), memory, unsettled: self.unsettled.clone() }
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn meter(&self) -> &Arc<Meter> {
+        &self.meter
+    }
+
+    pub fn memory(&self) -> usize {
+        self.memory
+    }
+
+    /// Starts reading an object that must be `len` bytes long. A remote store is read `window` bytes at a time.
+    pub async fn open(&self, key: Key, len: u64, window: usize) -> Result<Reader> {
+        let (actual, source) = match self.store.backend() {
+            Backend::Local(local) => {
+                self.store.count(crate::Request::Get);
+                local.open(&key)?.map(|(file, len)| (len, Source::File(file)))
+            }
+            Backend::Remote(remote) => remote.get_start(&key, len, window).await?.map(|(actual, buffered)| {
+                let fetched = buffered.len() as u64;
+                (actual, Source::Remote { buffered, fetched, window })
+            }),
+        }
+        .ok_or_else(|| Error::damaged(&key, "the object is missing"))?;
+        if actual != len {
+            return Err(Error::damaged(&key, format!("the object is {actual} bytes long, but its index says {len}")));
+        }
+        Ok(Reader { store: self.store.clone(), meter: self.meter.clone(), key, len, source })
+    }
+
+    /// A whole object, refused if it is longer than `limit`.
+    pub async fn read_whole(&self, key: &Key, limit: u64) -> Result<Bytes> {
+        let bytes = self.store.get_required(key, limit).await?;
+        self.meter.read(bytes.len()).await;
+        Ok(bytes)
+    }
+
+    /// Starts an object whose name is not known yet. Dropping it leaves nothing behind.
+    pub fn create(&self) -> Result<Output> {
+        let target = match self.store.backend() {
+            Backend::Local(local) => Target::File(local.temp_file()?),
+            Backend::Remote(_) => Target::Spool(Spool::new(&self.store, self.memory / 16)),
+        };
+        Ok(Output { meter: self.meter.clone(), target, len: 0 })
+    }
+
+    /// Names an output. It is durable under that name after [`JobIo::settle`].
+    ///
+    /// A name must always stand for the same bytes: it is a content hash, or is never used twice.
+    pub async fn keep(&self, key: Key, output: Output) -> Result<StoredObject> {
+        let stored = StoredObject { key: key.clone(), bytes: output.len };
+        let is_full = {
+            let mut unsettled = self.unsettled.lock();
+            match output.target {
+                Target::File(mut file) => {
+                    file.start_writeback();
+                    unsettled.files.push((key, file));
+                }
+                Target::Spool(spool) => {
+                    // A spool on disk is uploaded at once, so that scratch space holds one output at a time.
+                    let spilled = spool.memory_used() as u64 != spool.len();
+                    unsettled.upload_bytes += if spilled { self.memory as u64 } else { spool.len() };
+                    unsettled.uploads.push((key, spool));
+                }
+            }
+            unsettled.files.len() + unsettled.uploads.len() >= MAX_UNSETTLED
+                || unsettled.upload_bytes > self.memory as u64 / 8
+        };
+        if is_full {
+            self.settle().await?;
+        }
+        Ok(stored)
+    }
+
+    pub async fn put(&self, key: Key, bytes: &[u8]) -> Result<StoredObject> {
+        let mut output = self.create()?;
+        output.append(bytes).await?;
+        self.keep(key, output).await
+    }
+
+    /// Makes every kept output durable.
+    pub async fn settle(&self) -> Result<()> {
+        let (files, uploads) = {
+            let mut unsettled = self.unsettled.lock();
+            unsettled.upload_bytes = 0;
+            (std::mem::take(&mut unsettled.files), std::mem::take(&mut unsettled.uploads))
+        };
+        let outcome = match self.store.backend() {
+            Backend::Local(local) => {
+                files.iter().for_each(|_| self.store.count(crate::Request::Put));
+                local.install(files)
+            }
+            Backend::Remote(remote) => {
+                let upload = |(key, spool): (Key, Spool)| async move {
+                    remote.put_immutable(&key, &spool, &self.meter, self.memory / 4).await
+                };
+                stream::iter(uploads).map(upload).buffer_unordered(MAX_UNSETTLED).try_collect().await
+            }
+        };
+        let mut unsettled = self.unsettled.lock();
+        if let Err(error) = outcome {
+            unsettled.failure = Some(error);
+        }
+        unsettled.failure.clone().map_or(Ok(()), Err)
+    }
+}
+
+/// Reads one object from start to end.
+pub struct Reader {
+    store: Store,
+    meter: Arc<Meter>,
+    key: Key,
+    len: u64,
+    source: Source,
+}
+
+enum Source {
+    File(File),
+    Remote { buffered: Bytes, fetched: u64, window: usize },
+}
+
+impl Reader {
+    pub fn key(&self) -> &Key {
+        &self.key
+    }
+
+    /// Fills `buffer` with the next bytes.
+    pub async fn read(&mut self, buffer: &mut [u8]) -> Result<()> {
+        match &mut self.source {
+            Source::File(file) => file.read_exact(buffer).map_err(|cause| Error::io("read", &self.key, cause))?,
+            Source::Remote { buffered, fetched, window } => {
+                let mut filled = 0;
+                while filled < buffer.len() {
+                    if buffered.is_empty() {
+                        let end = self.len.min(*fetched + *window as u64);
+                        *buffered = self.store.get_range(&self.key, *fetched..end).await?;
+                        *fetched = end;
+                    }
+                    let count = buffered.len().min(buffer.len() - filled);
+                    buffered.copy_to_slice(&mut buffer[filled..filled + count]);
+                    filled += count;
+                }
+            }
+        }
+        self.meter.read(buffer.len()).await;
+        Ok(())
+    }
+}
+
+/// An object being written.
+pub struct Output {
+    meter: Arc<Meter>,
+    target: Target,
+    len: u64,
+}
+
+enum Target {
+    File(TempFile),
+    Spool(Spool),
+}
+
+impl Output {
+    pub async fn append(&mut self, bytes: &[u8]) -> Result<()> {
+        match &mut self.target {
+            Target::File(file) => {
+                file.append(bytes)?;
+                self.meter.wrote(bytes.len()).await;
+            }
+            // These bytes count as written when they are uploaded.
+            Target::Spool(spool) => {
+                spool.append(bytes)?;
+                self.meter.spilled(bytes.len()).await;
+            }
+        }
+        self.len += bytes.len() as u64;
+        Ok(())
+    }
+
+    /// Replaces bytes that were appended earlier, such as a count in a header.
+    pub fn overwrite(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+        match &mut self.target {
+            Target::File(file) => file.overwrite(offset, bytes),
+            Target::Spool(spool) => spool.overwrite(offset, bytes),
+        }
+    }
+}

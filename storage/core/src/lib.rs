@@ -1,0 +1,21 @@
+//! What every format builds on: the format trait, store access and the errors that callers act on.
+
+mod clock;
+mod error;
+mod format;
+mod job_io;
+mod meter;
+mod shard;
+mod spool;
+mod store;
+mod survey;
+
+pub use clock::{Clock, Entropy, SystemClock};
+pub use error::{Error, ErrorKind, Result};
+pub use format::{Commit, Dataset, Edit, Format, OpenOptions, Problem, Published, StoredObject, Task, Verification};
+pub use job_io::{JobIo, Output, Reader};
+pub use meter::Meter;
+pub use shard::shard_of;
+pub use spool::Spool;
+pub use store::{Key, Listed, Location, Request, Store, StoreOptions, Swap, SwapLock, Versioned};
+pub use survey::{Field, Survey};

@@ -1,0 +1,53 @@
+//! Counts the bytes that a job moves.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+#[derive(Debug, Default)]
+pub struct Meter {
+    read: AtomicU64,
+    written: AtomicU64,
+    spilled: AtomicU64,
+    /// A meter that counts along, such as the dataset's above a job's.
+    parent: Option<Arc<Meter>>,
+}
+
+impl Meter {
+    pub fn within(parent: &Arc<Meter>) -> Arc<Meter> {
+        Arc::new(Meter { parent: Some(parent.clone()), ..Meter::default() })
+    }
+
+    pub fn bytes_read(&self) -> u64 {
+        self.read.load(Relaxed)
+    }
+
+    pub fn bytes_written(&self) -> u64 {
+        self.written.load(Relaxed)
+    }
+
+    /// Rises for as long as the job is getting anywhere.
+    pub fn progress(&self) -> u64 {
+        self.bytes_read() + self.bytes_written() + self.spilled.load(Relaxed)
+    }
+
+    pub(crate) async fn read(&self, bytes: usize) {
+        self.add(bytes, |meter| &meter.read).await;
+    }
+
+    pub(crate) async fn wrote(&self, bytes: usize) {
+        self.add(bytes, |meter| &meter.written).await;
+    }
+
+    /// Notes bytes moved to or from scratch space.
+    pub async fn spilled(&self, bytes: usize) {
+        self.add(bytes, |meter| &meter.spilled).await;
+    }
+
+    async fn add(&self, bytes: usize, counter: fn(&Meter) -> &AtomicU64) {
+        for meter in std::iter::successors(Some(self), |meter| meter.parent.as_deref()) {
+            counter(meter).fetch_add(bytes as u64, Relaxed);
+        }
+        // Local IO never suspends, so this is where a job can be cancelled.
+        tokio::task::yield_now().await;
+    }
+}

@@ -1,0 +1,76 @@
+//! A byte buffer that moves to a nameless scratch file once it outgrows its share of memory.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use crate::{Error, Result, Store};
+
+pub struct Spool {
+    store: Store,
+    memory_limit: usize,
+    memory: Vec<u8>,
+    file: Option<File>,
+    len: u64,
+}
+
+impl Spool {
+    pub fn new(store: &Store, memory_limit: usize) -> Spool {
+        Spool { store: store.clone(), memory_limit, memory: Vec::new(), file: None, len: 0 }
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub(crate) fn memory_used(&self) -> usize {
+        self.memory.len()
+    }
+
+    pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
+        if self.file.is_none() && self.memory.len() + bytes.len() > self.memory_limit {
+            self.file = Some(self.store.scratch_file()?);
+            let buffered = std::mem::take(&mut self.memory);
+            self.overwrite(0, &buffered)?;
+        }
+        match self.file {
+            Some(_) => self.overwrite(self.len, bytes)?,
+            None => self.memory.extend_from_slice(bytes),
+        }
+        self.len += bytes.len() as u64;
+        Ok(())
+    }
+
+    /// Replaces bytes that were appended earlier.
+    pub fn overwrite(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+        match &self.file {
+            Some(file) => file.write_all_at(bytes, offset).map_err(|cause| Error::io("write", "a scratch file", cause)),
+            None => {
+                self.memory[offset as usize..][..bytes.len()].copy_from_slice(bytes);
+                Ok(())
+            }
+        }
+    }
+
+    pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        match &self.file {
+            Some(file) => {
+                file.read_exact_at(buffer, offset).map_err(|cause| Error::io("read", "a scratch file", cause))
+            }
+            None => {
+                buffer.copy_from_slice(&self.memory[offset as usize..][..buffer.len()]);
+                Ok(())
+            }
+        }
+    }
+
+    /// Up to `limit` bytes from `offset`.
+    pub fn slice(&self, offset: u64, limit: usize) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; (self.len - offset).min(limit as u64) as usize];
+        self.read_at(offset, &mut bytes)?;
+        Ok(bytes)
+    }
+}

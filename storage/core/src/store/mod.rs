@@ -1,0 +1,218 @@
+//! One store, on a local disk or in an S3 bucket: reads, listings and the compare-and-swap of a pointer.
+//! Bulk data goes through [`crate::JobIo`].
+
+mod key;
+mod local;
+mod location;
+mod objects;
+mod remote;
+mod s3;
+mod scratch;
+
+use std::fs::File;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use object_store::ObjectStore;
+
+pub use key::Key;
+use local::Local;
+pub use location::Location;
+use objects::Objects;
+pub use objects::Request;
+use remote::Remote;
+pub(crate) use scratch::TempFile;
+
+use crate::{Error, Result};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct StoreOptions {
+    /// How many requests may be under way at once.
+    pub max_requests: usize,
+    /// Where a remote store's outputs and spills wait. A local store uses its own disk.
+    pub scratch_dir: PathBuf,
+}
+
+impl Default for StoreOptions {
+    fn default() -> StoreOptions {
+        StoreOptions { max_requests: 64, scratch_dir: std::env::temp_dir() }
+    }
+}
+
+/// An object's content, with what is needed to replace exactly that content.
+#[derive(Clone, Debug)]
+pub struct Versioned {
+    pub bytes: Bytes,
+    etag: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Listed {
+    pub key: Key,
+    pub bytes: u64,
+    /// Since the Unix epoch.
+    pub modified: Duration,
+}
+
+/// How a compare-and-swap ended.
+#[derive(Debug)]
+pub enum Swap {
+    Done,
+    /// The condition failed. On S3 that can be the answer to a resend of a write that landed.
+    Rejected,
+    /// The write may have landed, may still land, or may be lost.
+    Unknown(Error),
+}
+
+/// Keeps other local writers off a pointer until it is dropped. A remote store has conditional PUTs instead.
+pub struct SwapLock(#[expect(dead_code, reason = "closing the file releases the lock")] Option<File>);
+
+#[derive(Clone)]
+pub struct Store(Arc<Inner>);
+
+struct Inner {
+    location: Location,
+    objects: Arc<Objects>,
+    backend: Backend,
+}
+
+pub(crate) enum Backend {
+    Local(Local),
+    Remote(Remote),
+}
+
+impl Store {
+    pub fn open(location: &Location, options: &StoreOptions) -> Result<Store> {
+        match location {
+            Location::Directory(root) => {
+                let local = Local::open_root(root)?;
+                let objects = Arc::new(Objects::new(local.object_store()?, options.max_requests, Vec::new()));
+                Ok(Store(Arc::new(Inner { location: location.clone(), objects, backend: Backend::Local(local) })))
+            }
+            Location::Bucket { endpoint, bucket, prefix } => {
+                let (client, secrets) = s3::connect(endpoint.as_deref(), bucket, prefix)?;
+                Ok(Store::remote(location.clone(), Objects::new(client, options.max_requests, secrets), options))
+            }
+        }
+    }
+
+    /// A store over any client that has conditional PUTs.
+    pub fn over(location: Location, client: Arc<dyn ObjectStore>, options: &StoreOptions) -> Store {
+        Store::remote(location, Objects::new(client, options.max_requests, Vec::new()), options)
+    }
+
+    fn remote(location: Location, objects: Objects, options: &StoreOptions) -> Store {
+        let objects = Arc::new(objects);
+        let backend = Backend::Remote(Remote::new(objects.clone(), options));
+        Store(Arc::new(Inner { location, objects, backend }))
+    }
+
+    pub fn location(&self) -> &Location {
+        &self.0.location
+    }
+
+    /// The root, if the store is on a local disk.
+    pub fn directory(&self) -> Option<&Path> {
+        match self.backend() {
+            Backend::Local(local) => Some(local.root()),
+            Backend::Remote(_) => None,
+        }
+    }
+
+    /// How many reads are worth having under way at once. Local reads do not wait, so they gain nothing.
+    pub fn read_overlap(&self) -> usize {
+        if self.directory().is_some() { 1 } else { self.0.objects.max_requests() }
+    }
+
+    /// How many requests of a kind this store has been sent.
+    pub fn requests(&self, kind: Request) -> u64 {
+        self.0.objects.requests(kind)
+    }
+
+    /// A whole object, refused if it is longer than `limit`.
+    pub async fn get(&self, key: &Key, limit: u64) -> Result<Option<Versioned>> {
+        match self.backend() {
+            Backend::Local(local) => {
+                self.count(Request::Get);
+                Ok(local.read(key, limit)?.map(|bytes| Versioned { bytes: bytes.into(), etag: None }))
+            }
+            Backend::Remote(remote) => remote.get(key, limit).await,
+        }
+    }
+
+    /// As [`Store::get`], for an object that something else refers to.
+    pub async fn get_required(&self, key: &Key, limit: u64) -> Result<Bytes> {
+        let object = self.get(key, limit).await?;
+        object.map(|object| object.bytes).ok_or_else(|| Error::damaged(key, "the object is missing"))
+    }
+
+    pub async fn get_range(&self, key: &Key, range: Range<u64>) -> Result<Bytes> {
+        self.0.objects.get_range(key, range).await
+    }
+
+    /// An object's length, if it exists.
+    pub async fn len_of(&self, key: &Key) -> Result<Option<u64>> {
+        self.0.objects.len_of(key).await
+    }
+
+    /// Every object below `prefix`, in key order. The empty prefix is the whole store.
+    pub async fn list(&self, prefix: &str) -> Result<Vec<Listed>> {
+        self.0.objects.list(prefix).await
+    }
+
+    /// The directories directly below `prefix`.
+    pub async fn directories(&self, prefix: &str) -> Result<Vec<String>> {
+        self.0.objects.directories(prefix).await
+    }
+
+    pub async fn delete(&self, key: &Key) -> Result<()> {
+        self.0.objects.delete(key).await
+    }
+
+    /// Takes the `flock` on `lock_file`, which the format's own writers take before they move a pointer.
+    pub async fn lock(&self, lock_file: &Key) -> Result<SwapLock> {
+        match self.backend() {
+            Backend::Local(local) => Ok(SwapLock(Some(local.lock(lock_file).await?))),
+            Backend::Remote(_) => Ok(SwapLock(None)),
+        }
+    }
+
+    /// Durably replaces `key` if it still is `expected`; `None` expects it to be absent.
+    /// An `Err` means that nothing was written.
+    pub async fn swap(&self, _held: &SwapLock, key: &Key, expected: Option<&Versioned>, bytes: &[u8]) -> Result<Swap> {
+        match self.backend() {
+            Backend::Local(local) => {
+                self.count(Request::Put);
+                local.swap(key, expected.map(|object| object.bytes.as_ref()), bytes)
+            }
+            Backend::Remote(remote) => remote.swap(key, expected, bytes).await,
+        }
+    }
+
+    /// A file without a name, so that not even SIGKILL leaves it behind.
+    pub fn scratch_file(&self) -> Result<File> {
+        let directory = match self.backend() {
+            Backend::Local(local) => local.scratch_dir()?,
+            Backend::Remote(remote) => remote.scratch_dir().to_owned(),
+        };
+        tempfile::tempfile_in(&directory).map_err(|cause| Error::io("create a file in", directory.display(), cause))
+    }
+
+    pub(crate) fn backend(&self) -> &Backend {
+        &self.0.backend
+    }
+
+    pub(crate) fn count(&self, kind: Request) {
+        self.0.objects.count(kind);
+    }
+}
+
+fn check_limit(key: &Key, len: u64, limit: u64) -> Result<()> {
+    if len > limit {
+        return Err(Error::damaged(key, format!("the object is {len} bytes long, over the limit of {limit}")));
+    }
+    Ok(())
+}

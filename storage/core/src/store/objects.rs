@@ -1,0 +1,135 @@
+//! The `object_store` client, with a limit on requests under way, request counts and errors free of secrets.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use object_store::path::Path;
+use object_store::{ObjectStore, ObjectStoreExt};
+use tokio::sync::Semaphore;
+
+use super::{Key, Listed};
+use crate::{Error, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Request {
+    Get,
+    Put,
+    Head,
+    List,
+    Delete,
+}
+
+impl Request {
+    pub const ALL: [Request; 5] = [Request::Get, Request::Put, Request::Head, Request::List, Request::Delete];
+
+    pub fn name(self) -> &'static str {
+        ["get", "put", "head", "list", "delete"][self as usize]
+    }
+}
+
+pub(super) struct Objects {
+    pub client: Arc<dyn ObjectStore>,
+    max_requests: usize,
+    slots: Semaphore,
+    requests: [AtomicU64; Request::ALL.len()],
+    /// S3 error bodies can quote the request's credentials.
+    secrets: Vec<String>,
+}
+
+/// `Path::parse` keeps the text as it is; `Path::from` would percent-encode some of it.
+pub(super) fn path_of(name: &str) -> Result<Path> {
+    Path::parse(name).map_err(|cause| Error::damaged(name, cause))
+}
+
+impl Objects {
+    pub fn new(client: Arc<dyn ObjectStore>, max_requests: usize, secrets: Vec<String>) -> Objects {
+        Objects { client, max_requests, slots: Semaphore::new(max_requests), requests: Default::default(), secrets }
+    }
+
+    pub fn max_requests(&self) -> usize {
+        self.max_requests
+    }
+
+    pub fn requests(&self, kind: Request) -> u64 {
+        self.requests[kind as usize].load(Relaxed)
+    }
+
+    pub fn count(&self, kind: Request) {
+        self.requests[kind as usize].fetch_add(1, Relaxed);
+    }
+
+    pub async fn send<T>(&self, kind: Request, request: impl Future<Output = T>) -> T {
+        let _slot = self.slots.acquire().await;
+        self.count(kind);
+        request.await
+    }
+
+    pub fn failure(&self, action: &str, object: &str, cause: &object_store::Error) -> Error {
+        let mut message = cause.to_string();
+        for deeper in std::iter::successors(std::error::Error::source(cause), |error| error.source()) {
+            if !message.contains(&deeper.to_string()) {
+                message = format!("{message}: {deeper}");
+            }
+        }
+        // From here on an S3 error body repeats the signed request, in text and in hexadecimal.
+        message.truncate(message.find("<StringToSign").or(message.find("<CanonicalRequest")).unwrap_or(message.len()));
+        let message = self.secrets.iter().fold(message, |message, secret| message.replace(secret, "[redacted]"));
+        Error::io(action, object, message.split_whitespace().collect::<Vec<_>>().join(" "))
+    }
+
+    pub async fn get_range(&self, key: &Key, range: Range<u64>) -> Result<Bytes> {
+        let wanted = range.end.saturating_sub(range.start);
+        match self.send(Request::Get, self.client.get_range(&path_of(key.as_str())?, range)).await {
+            Ok(bytes) if bytes.len() as u64 == wanted && wanted > 0 => Ok(bytes),
+            Ok(_) => Err(Error::damaged(key, "the object ends early")),
+            Err(object_store::Error::NotFound { .. }) => Err(Error::damaged(key, "the object is missing")),
+            Err(cause) => Err(self.failure("read", key.as_str(), &cause)),
+        }
+    }
+
+    pub async fn len_of(&self, key: &Key) -> Result<Option<u64>> {
+        match self.send(Request::Head, self.client.head(&path_of(key.as_str())?)).await {
+            Ok(meta) => Ok(Some(meta.size)),
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(cause) => Err(self.failure("look up", key.as_str(), &cause)),
+        }
+    }
+
+    pub async fn list(&self, prefix: &str) -> Result<Vec<Listed>> {
+        let listing = self.client.list(Some(&path_of(prefix)?)).try_collect::<Vec<_>>();
+        let found = self.send(Request::List, listing).await.map_err(|cause| self.listing_failure(prefix, &cause))?;
+        let mut listed: Vec<Listed> = found
+            .into_iter()
+            .filter_map(|meta| {
+                let modified = Duration::from_micros(meta.last_modified.timestamp_micros().max(0) as u64);
+                Some(Listed { key: Key::new(meta.location).ok()?, bytes: meta.size, modified })
+            })
+            .collect();
+        listed.sort_by(|left, right| left.key.cmp(&right.key));
+        Ok(listed)
+    }
+
+    pub async fn directories(&self, prefix: &str) -> Result<Vec<String>> {
+        let listing = self.send(Request::List, self.client.list_with_delimiter(Some(&path_of(prefix)?))).await;
+        let listing = listing.map_err(|cause| self.listing_failure(prefix, &cause))?;
+        let mut names: Vec<String> = listing.common_prefixes.into_iter().map(String::from).collect();
+        names.sort();
+        Ok(names)
+    }
+
+    fn listing_failure(&self, prefix: &str, cause: &object_store::Error) -> Error {
+        let error = self.failure("list", &format!("{prefix}/"), cause);
+        if error.to_string().contains("NoSuchBucket") { Error::usage("the bucket does not exist") } else { error }
+    }
+
+    pub async fn delete(&self, key: &Key) -> Result<()> {
+        match self.send(Request::Delete, self.client.delete(&path_of(key.as_str())?)).await {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Err(cause) => Err(self.failure("delete", key.as_str(), &cause)),
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Reads and conditional writes on an object store.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use object_store::{GetOptions, ObjectStoreExt, PutMode, UpdateVersion};
+
+use super::objects::{Objects, Request, path_of};
+use super::{Key, StoreOptions, Swap, Versioned, check_limit};
+use crate::{Error, Meter, Result, Spool};
+
+pub(crate) struct Remote {
+    objects: Arc<Objects>,
+    scratch_dir: PathBuf,
+}
+
+impl Remote {
+    pub(super) fn new(objects: Arc<Objects>, options: &StoreOptions) -> Remote {
+        Remote { objects, scratch_dir: options.scratch_dir.clone() }
+    }
+
+    pub fn scratch_dir(&self) -> &Path {
+        &self.scratch_dir
+    }
+
+    /// The object's length and ETag, and its body unless `wanted` turns the length down.
+    async fn fetch(
+        &self,
+        key: &Key,
+        options: GetOptions,
+        wanted: impl FnOnce(u64) -> bool,
+    ) -> Result<Option<(u64, Versioned)>> {
+        let path = path_of(key.as_str())?;
+        let request = async {
+            let reply = self.objects.client.get_opts(&path, options).await?;
+            let (len, etag) = (reply.meta.size, reply.meta.e_tag.clone());
+            let bytes = if wanted(len) { reply.bytes().await? } else { Bytes::new() };
+            Ok((len, Versioned { bytes, etag }))
+        };
+        match self.objects.send(Request::Get, request).await {
+            Ok(found) => Ok(Some(found)),
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(cause) => Err(self.objects.failure("read", key.as_str(), &cause)),
+        }
+    }
+
+    pub async fn get(&self, key: &Key, limit: u64) -> Result<Option<Versioned>> {
+        let found = self.fetch(key, GetOptions::default(), |len| len <= limit).await?;
+        found.map(|(len, object)| check_limit(key, len, limit).map(|()| object)).transpose()
+    }
+
+    /// The object's real length and, if that is `expected`, its first `window` bytes.
+    pub async fn get_start(&self, key: &Key, expected: u64, window: usize) -> Result<Option<(u64, Bytes)>> {
+        let range = (expected > window as u64).then(|| (0..window as u64).into());
+        let is_ranged = range.is_some();
+        match self.fetch(key, GetOptions { range, ..GetOptions::default() }, |len| len == expected).await {
+            // An empty object has no range to give.
+            Err(_) if is_ranged && matches!(self.objects.len_of(key).await, Ok(Some(0))) => Ok(Some((0, Bytes::new()))),
+            fetched => Ok(fetched?.map(|(len, object)| (len, object.bytes))),
+        }
+    }
+
+    async fn put(&self, key: &Key, bytes: Bytes, mode: PutMode) -> Result<Swap> {
+        let path = path_of(key.as_str())?;
+        let request = self.objects.client.put_opts(&path, bytes.into(), mode.into());
+        Ok(match self.objects.send(Request::Put, request).await {
+            Ok(_) => Swap::Done,
+            Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => Swap::Rejected,
+            Err(cause) => Swap::Unknown(self.objects.failure("write", key.as_str(), &cause)),
+        })
+    }
+
+    pub async fn swap(&self, key: &Key, expected: Option<&Versioned>, bytes: &[u8]) -> Result<Swap> {
+        let mode = match expected {
+            None => PutMode::Create,
+            Some(Versioned { etag: None, .. }) => return Err(Error::io("replace", key, "the store gave no ETag")),
+            Some(Versioned { etag, .. }) => PutMode::Update(UpdateVersion { e_tag: etag.clone(), version: None }),
+        };
+        self.put(key, Bytes::copy_from_slice(bytes), mode).await
+    }
+
+    /// Stores an object whose name stands for its content, holding about `memory` bytes of it at a time.
+    pub async fn put_immutable(&self, key: &Key, content: &Spool, meter: &Meter, memory: usize) -> Result<()> {
+        let part_size = memory.clamp(5 << 20, 16 << 20).max(content.len().div_ceil(10_000) as usize);
+        if content.len() > part_size as u64 {
+            return self.put_in_parts(key, content, meter, part_size).await;
+        }
+        let bytes = Bytes::from(content.slice(0, part_size)?);
+        meter.wrote(bytes.len()).await;
+        match self.put(key, bytes, PutMode::Create).await? {
+            Swap::Done | Swap::Rejected => Ok(()),
+            Swap::Unknown(error) => Err(error),
+        }
+    }
+
+    async fn put_in_parts(&self, key: &Key, content: &Spool, meter: &Meter, part_size: usize) -> Result<()> {
+        let failure = |cause| self.objects.failure("write", key.as_str(), &cause);
+        let path = path_of(key.as_str())?;
+        let mut upload =
+            self.objects.send(Request::Put, self.objects.client.put_multipart(&path)).await.map_err(failure)?;
+        for offset in (0..content.len()).step_by(part_size) {
+            let part = content.slice(offset, part_size)?;
+            meter.wrote(part.len()).await;
+            self.objects.send(Request::Put, upload.put_part(part.into())).await.map_err(failure)?;
+        }
+        self.objects.send(Request::Put, upload.complete()).await.map(drop).map_err(failure)
+    }
+}

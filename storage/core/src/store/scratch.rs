@@ -1,0 +1,94 @@
+//! Files on their way into a local store. They wait under `compactd/tmp/`, on the store's own file system, in a
+//! directory per process: no reader, lister or collector of the format ever sees a half-written object.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::num::NonZeroU64;
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use tempfile::{NamedTempFile, TempDir};
+
+use crate::{Error, Result};
+
+const SCRATCH_ROOT: &str = "compactd/tmp";
+const SCRATCH_PREFIX: &str = "scratch-";
+/// Writing back in steps keeps the disk busy during the merge and the final sync short.
+const WRITEBACK_STEP: u64 = 4 << 20;
+
+pub(super) struct Scratch {
+    directory: Option<TempDir>,
+    path: PathBuf,
+}
+
+impl Scratch {
+    pub fn create(root: &Path, create_directories: impl Fn(&Path) -> io::Result<()>) -> io::Result<Scratch> {
+        let parent = root.join(SCRATCH_ROOT);
+        create_directories(&parent)?;
+        let directory = tempfile::Builder::new().prefix(SCRATCH_PREFIX).tempdir_in(&parent)?;
+        Ok(Scratch { path: directory.path().to_owned(), directory: Some(directory) })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        drop(self.directory.take());
+        // These fail, as they should, while anything else is in them.
+        let _ = self.path.ancestors().skip(1).take(2).try_for_each(fs::remove_dir);
+    }
+}
+
+pub(crate) struct TempFile {
+    file: NamedTempFile,
+    len: u64,
+    written_back: u64,
+}
+
+impl TempFile {
+    pub(super) fn create(directory: &Path) -> io::Result<TempFile> {
+        let file = tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o666)).tempfile_in(directory)?;
+        Ok(TempFile { file, len: 0, written_back: 0 })
+    }
+
+    fn handle(&self) -> &File {
+        self.file.as_file()
+    }
+
+    fn write_failure(&self, cause: io::Error) -> Error {
+        Error::io("write", self.file.path().display(), cause)
+    }
+
+    pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
+        self.handle().write_all(bytes).map_err(|cause| self.write_failure(cause))?;
+        self.len += bytes.len() as u64;
+        if self.len - self.written_back >= WRITEBACK_STEP {
+            self.start_writeback();
+        }
+        Ok(())
+    }
+
+    pub fn overwrite(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.handle().write_all_at(bytes, offset).map_err(|cause| self.write_failure(cause))
+    }
+
+    /// Asks the kernel to start writing what was appended. Only a hint: the sync is what makes it durable.
+    pub fn start_writeback(&mut self) {
+        #[cfg(target_os = "linux")]
+        if let Some(len) = NonZeroU64::new(self.len - self.written_back) {
+            let _ = rustix::fs::fadvise(self.handle(), self.written_back, Some(len), rustix::fs::Advice::DontNeed);
+        }
+        self.written_back = self.len;
+    }
+
+    pub(super) fn sync(&self) -> io::Result<()> {
+        self.handle().sync_all()
+    }
+
+    pub(super) fn rename(self, path: &Path) -> io::Result<()> {
+        self.file.persist(path).map(drop).map_err(|failure| failure.error)
+    }
+}

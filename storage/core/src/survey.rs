@@ -1,0 +1,48 @@
+//! A format-blind picture of one version of a dataset.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use compactd_policy::Group;
+
+use crate::{Error, Result};
+
+pub struct Survey {
+    /// Names the commit that was surveyed.
+    pub version: String,
+    pub fields: Vec<Field>,
+    /// Whatever the format needs to run merges that were planned on this survey.
+    pub snapshot: Arc<dyn Any + Send + Sync>,
+}
+
+impl Survey {
+    pub fn snapshot<T: Any>(&self) -> Result<&T> {
+        self.snapshot.downcast_ref().ok_or_else(|| Error::usage("the survey belongs to another format"))
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Field {
+    pub name: String,
+    /// The format's own description of the field's type.
+    pub modality: String,
+    pub kind: &'static str,
+    /// In key order.
+    pub groups: Vec<Group>,
+    /// What the format's own tools count as cells: usually the groups.
+    pub cells: u64,
+    /// Why the field is left alone although nothing is wrong with it.
+    pub skipped: Option<String>,
+    /// Why the field cannot be compacted: it is damaged, or in a form that cannot be carried over.
+    pub refused: Option<String>,
+}
+
+impl Field {
+    pub fn is_named(&self, name: &str) -> bool {
+        self.name == name || self.modality == name
+    }
+
+    pub fn fragments(&self) -> u64 {
+        self.groups.iter().map(|group| group.fragments.len() as u64).sum()
+    }
+}
