@@ -1,0 +1,115 @@
+//! Merges the buckets of one cell.
+//!
+//! Most buckets are sorted, so the first try streams them all through a k-way merge. Appends keep arrival order,
+//! though: a record out of order, or more overlapping buckets than memory can hold open, starts an external sort.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use compactd_storage::{ErrorKind, JobIo, Result};
+
+use super::cursor::{Fragments, cursor_memory, preferred_step};
+use super::sorter::Sorter;
+use super::tournament::Tournament;
+use super::writer::{BucketWriter, Written};
+use crate::spatial::{Entry, SpatialTrack};
+
+const MIN_STEP: usize = 16 << 10;
+/// More buffer than this only pushes the data out of the processor's cache.
+const LOCAL_BUFFER_MEMORY: u64 = 16 << 20;
+const MAX_OPEN_FILES: u64 = 128;
+
+pub async fn merge(io: &JobIo, track: &SpatialTrack, mut inputs: Vec<Entry>, output_size: u64) -> Result<Written> {
+    inputs.sort_unstable();
+    inputs.dedup();
+    let Some(cell) = inputs.first().map(|entry| entry.cell) else { return Ok(Written::default()) };
+    let writer = |fragments: &Fragments| {
+        fragments.headers().map(|headers| BucketWriter::new(io, track, cell, headers.clone(), output_size))
+    };
+
+    if let Some(step) = streaming_step(io, track, &inputs) {
+        match stream_through(Fragments::with_step(io, track, &inputs, step), writer).await {
+            Ok(Some(written)) => return Ok(written),
+            Err(error) if error.kind() != ErrorKind::Refused => return Err(error),
+            // A flipped byte can look like an anchor conflict. The sort checks every hash before it compares.
+            Ok(None) | Err(_) => {}
+        }
+    }
+
+    let mut fragments = Fragments::new(io, track, &inputs);
+    let mut sorter = Sorter::new(io, &track.layout);
+    while let Some(mut cursor) = fragments.next().await? {
+        while cursor.fill().await? {
+            let records = cursor.available();
+            sorter.push(records).await?;
+            cursor.consume(records.count());
+        }
+    }
+    match writer(&fragments) {
+        Some(writer) => sorter.finish(writer).await,
+        None => Ok(Written::default()),
+    }
+}
+
+/// `None` if the inputs turn out not to be sorted.
+async fn stream_through<'a>(
+    mut fragments: Fragments<'a>,
+    start_writer: impl Fn(&Fragments) -> Option<BucketWriter<'a>>,
+) -> Result<Option<Written>> {
+    let mut tournament = Tournament::default();
+    let mut writer = None;
+    loop {
+        // A bucket is opened when the merge reaches its first anchor, so only overlapping ones are open together.
+        while fragments.next_start().is_some_and(|start| tournament.next_anchor().is_none_or(|next| start <= next)) {
+            if let Some(cursor) = Box::pin(fragments.next()).await? {
+                tournament.add(cursor).await?;
+            }
+            writer = writer.or_else(|| start_writer(&fragments));
+        }
+        let Some(open) = &mut writer else { return Ok(None) };
+        let Some((run, records)) = tournament.take_run(fragments.next_start().unwrap_or(u64::MAX)) else { break };
+        if !open.push(records).await? {
+            return Ok(None);
+        }
+        tournament.resume(run).await?;
+    }
+    match writer {
+        Some(writer) => writer.finish().await.map(Some),
+        None => Ok(None),
+    }
+}
+
+/// The largest read size at which all buckets that overlap can be open together.
+fn streaming_step(io: &JobIo, track: &SpatialTrack, inputs: &[Entry]) -> Option<usize> {
+    let is_local = io.store().directory().is_some();
+    let memory = if is_local { (io.memory() as u64 / 2).min(LOCAL_BUFFER_MEMORY) } else { io.memory() as u64 / 2 };
+    let steps =
+        std::iter::successors(Some(preferred_step(io)), |step| Some(step / 2)).take_while(|&step| step >= MIN_STEP);
+    let step =
+        steps.into_iter().find(|&step| peak(inputs, |entry| cursor_memory(&track.layout, entry, step)) <= memory)?;
+    // An object that fits into one read is closed at once.
+    let open_files = |entry: &Entry| {
+        [Some(entry.bytes), track.layout.vectors_len(entry)]
+            .into_iter()
+            .flatten()
+            .filter(|&len| len > step as u64)
+            .count() as u64
+    };
+    (!is_local || peak(inputs, open_files) <= MAX_OPEN_FILES).then_some(step)
+}
+
+/// The greatest total `cost` of entries that share an anchor. They are in order of their starts.
+fn peak(inputs: &[Entry], cost: impl Fn(&Entry) -> u64) -> u64 {
+    let mut open = BinaryHeap::new();
+    let (mut total, mut peak) = (0, 0);
+    for entry in inputs {
+        while let Some(Reverse((_, ended))) = open.peek().filter(|Reverse((end, _))| *end <= entry.range.start) {
+            total -= ended;
+            open.pop();
+        }
+        open.push(Reverse((entry.range.end, cost(entry))));
+        total += cost(entry);
+        peak = peak.max(total);
+    }
+    peak
+}

@@ -1,0 +1,15 @@
+//! Buckets and their rerank vectors: reading, writing and merging, in memory that does not grow with a cell.
+
+mod cursor;
+mod header;
+mod merge;
+mod sorter;
+mod stream;
+mod tournament;
+mod writer;
+
+pub use cursor::{Cursor, Fragments, Records};
+pub use header::Headers;
+pub use merge::merge;
+pub use sorter::Sorter;
+pub use writer::BucketWriter;

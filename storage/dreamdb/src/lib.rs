@@ -1,0 +1,25 @@
+//! The DreamDB format, as its SDK 0.0.16 reads and writes it. `docs/dreamdb.md` describes the behaviour.
+
+mod bucket;
+mod cbor;
+mod change;
+mod commit;
+mod dataset;
+mod execute;
+mod hash;
+mod limits;
+mod manifest;
+mod objects;
+mod opaque;
+mod outboard;
+mod pages;
+mod partition;
+mod refs;
+pub mod sample;
+mod scalar;
+mod snapshot;
+mod spatial;
+mod swap;
+mod verify;
+
+pub use dataset::DreamDb;

@@ -1,0 +1,13 @@
+//! Bounds on what is read from a store, each well above what real datasets hold. `docs/safety.md` lists them.
+
+/// The SDK cannot open a Manifest whose Track list is over 1 MiB; the rest is the registry.
+pub const MANIFEST_BYTES: u64 = 16 << 20;
+/// A Track, an index page or a model. Old releases never page an index: this is a million inline entries.
+pub const METADATA_BYTES: u64 = 128 << 20;
+/// A scalar pack is read whole.
+pub const PACK_BYTES: u64 = 1 << 30;
+pub const CBOR_DEPTH: usize = 64;
+/// Appends leave chains of one-child pages in a scalar B-tree, so this is far more than a balanced tree needs.
+pub const INDEX_HEIGHT: u32 = 128;
+pub const INDEX_ENTRIES: u64 = 100_000_000;
+pub const DIMENSIONS: u64 = 1 << 20;

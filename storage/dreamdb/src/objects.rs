@@ -1,0 +1,155 @@
+//! Where objects live, and reading them with their hash checked.
+
+use ciborium::Value;
+use compactd_policy::Span;
+use compactd_storage::{Error, Key, Result, Store};
+
+use crate::cbor::{self, Cbor, Parsed};
+use crate::hash::Hash;
+use crate::limits;
+
+/// An object's key together with the hash that its content must have.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Address {
+    pub key: Key,
+    pub hash: Hash,
+}
+
+impl Address {
+    /// `directory` is a constant, or comes from a [`TrackDir`], which has checked it.
+    pub fn new(directory: impl std::fmt::Display, hash: Hash) -> Address {
+        Address { key: Key::new(format!("{directory}/{hash}")).expect("a checked directory"), hash }
+    }
+
+    pub fn manifest(hash: Hash) -> Address {
+        Address::new("manifests", hash)
+    }
+
+    pub fn outboard_key(&self) -> Key {
+        Address::new("bao-outboard", self.hash).key
+    }
+
+    pub fn check(&self, actual: Hash) -> Result<()> {
+        if actual == self.hash {
+            return Ok(());
+        }
+        Err(self.damaged(format!("the content does not match its name: its hash is {actual}")))
+    }
+
+    pub fn damaged(&self, cause: impl std::fmt::Display) -> Error {
+        Error::damaged(&self.key, cause)
+    }
+
+    /// Fetches a CBOR object and reads it with `parse`.
+    pub async fn load<T>(&self, store: &Store, parse: impl FnOnce(Value) -> Parsed<T>) -> Result<T> {
+        let is_manifest = self.key.as_str().starts_with("manifests/");
+        let limit = if is_manifest { limits::MANIFEST_BYTES } else { limits::METADATA_BYTES };
+        let bytes = store.get_required(&self.key, limit).await?;
+        self.check(Hash::of(&bytes))?;
+        cbor::decode(&bytes).and_then(parse).map_err(|cause| self.damaged(cause))
+    }
+}
+
+/// An encoded object that has yet to be written.
+pub struct NewObject {
+    pub address: Address,
+    pub bytes: Vec<u8>,
+}
+
+impl NewObject {
+    pub fn new(directory: impl std::fmt::Display, bytes: Vec<u8>) -> NewObject {
+        NewObject { address: Address::new(directory, Hash::of(&bytes)), bytes }
+    }
+}
+
+/// `<timeline>/<modality>`, which holds everything of one field.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TrackDir {
+    pub timeline: Hash,
+    modality: String,
+}
+
+impl TrackDir {
+    pub fn new(timeline: Hash, modality: &str) -> Parsed<TrackDir> {
+        if modality.contains('/') || Key::new(modality).is_err() {
+            return Err(format!(
+                "the modality {:?} is not a plain directory name",
+                modality.chars().take(300).collect::<String>()
+            ));
+        }
+        Ok(TrackDir { timeline, modality: modality.to_owned() })
+    }
+
+    pub fn modality(&self) -> &str {
+        &self.modality
+    }
+
+    pub fn object(&self, kind: impl std::fmt::Display, hash: Hash) -> Address {
+        Address::new(format_args!("{self}/{kind}"), hash)
+    }
+
+    pub fn new_track(&self, coverage: Coverage, index: Value) -> NewObject {
+        let track = cbor::map([
+            ("coverage", coverage.into()),
+            ("modality", self.modality().into()),
+            ("timeline", self.timeline.into()),
+            ("object_index", index),
+        ]);
+        NewObject::new(format_args!("{self}/track"), cbor::encode(track))
+    }
+
+    /// A Track's `object_index`.
+    pub async fn load_index(&self, store: &Store, track: Hash) -> Result<Value> {
+        let parse = |mut track: Value| {
+            track.only_keys(&["coverage", "modality", "timeline", "object_index"])?;
+            if track.get("modality", Cbor::text)? != self.modality
+                || track.get("timeline", Cbor::address)? != self.timeline
+            {
+                return Err("the Track belongs to another modality or timeline".to_owned());
+            }
+            track.remove("object_index").ok_or_else(|| "`object_index` is missing".to_owned())
+        };
+        self.object("track", track).load(store, parse).await
+    }
+}
+
+impl std::fmt::Display for TrackDir {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{}/{}", self.timeline, self.modality)
+    }
+}
+
+/// A half-open range of anchors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Coverage {
+    pub start: u64,
+    pub end: u64,
+}
+
+impl Coverage {
+    /// What a Track without entries has.
+    pub const EMPTY: Coverage = Coverage { start: 0, end: 1 };
+
+    pub fn of_anchors(first: u64, last: u64) -> Coverage {
+        Coverage { start: first, end: last.saturating_add(1) }
+    }
+
+    pub fn parse(start: &Value, end: &Value) -> Parsed<Coverage> {
+        let (start, end) = (start.uint()?, end.uint()?);
+        if start <= end { Ok(Coverage { start, end }) } else { Err(format!("the range {start}..{end} runs backwards")) }
+    }
+
+    pub fn join(self, other: Coverage) -> Coverage {
+        Coverage { start: self.start.min(other.start), end: self.end.max(other.end) }
+    }
+
+    pub fn span(self) -> Span {
+        Span { first: self.start, last: self.end.saturating_sub(1).max(self.start) }
+    }
+}
+
+impl From<Coverage> for Value {
+    fn from(coverage: Coverage) -> Value {
+        cbor::list([coverage.start, coverage.end])
+    }
+}

@@ -1,0 +1,167 @@
+//! A small writer and reader of a one-field dataset, for the demo and for simulations. It commits as the SDK does:
+//! one bucket per touched cell and one Manifest per append.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ciborium::Value;
+use compactd_storage::{Clock, Error, JobIo, Result, Store};
+
+use crate::bucket::{BucketWriter, Fragments, Headers, Records, Sorter};
+use crate::cbor;
+use crate::change::Change;
+use crate::commit::{Draft, write_objects};
+use crate::hash::Hash;
+use crate::manifest::Manifest;
+use crate::objects::{Coverage, NewObject, TrackDir};
+use crate::partition::Lsh;
+use crate::refs::Ref;
+use crate::snapshot::{Content, Snapshot};
+use crate::spatial::{Cell, SpatialTrack};
+use crate::swap::Move;
+
+pub const FIELD: &str = "embedding";
+const ALGORITHM: &str = "dreamdb.lsh-cosine";
+const SEED: [u8; 32] = [7; 32];
+
+/// An anchor and its vector.
+pub type Row = (u64, Vec<f32>);
+
+pub struct Sample {
+    store: Store,
+    target: Ref,
+    clock: Arc<dyn Clock>,
+    dim: usize,
+    bits: u32,
+}
+
+impl Sample {
+    /// Names a dataset of `dim`-dimensional vectors in `2^bits` cells.
+    pub fn new(store: &Store, ref_name: &str, clock: Arc<dyn Clock>, dim: usize, bits: u32) -> Result<Sample> {
+        Ok(Sample { store: store.clone(), target: Ref::new(store, ref_name)?, clock, dim, bits })
+    }
+
+    fn spatial_index(&self) -> NewObject {
+        let params = cbor::map([("seed", SEED.as_slice().into()), ("version", 1.into())]);
+        let (dim, bits) = (("dim", (self.dim as u64).into()), ("bits", self.bits.into()));
+        let index =
+            cbor::map([dim, bits, ("metric", "cosine".into()), ("params", params), ("algorithm", ALGORITHM.into())]);
+        NewObject::new("spatial-index", cbor::encode(index))
+    }
+
+    /// Writes the empty dataset.
+    pub async fn create(&self) -> Result<()> {
+        let nonce = Hash::of(self.target.name().as_bytes());
+        let genesis = NewObject::new("genesis", cbor::encode(cbor::map([("nonce", nonce.0[..16].into())])));
+        let (index, timeline) = (self.spatial_index(), genesis.address.hash);
+        let modality = format!("embedding.f32.dim={}.bucketed", self.dim);
+        let none = || Value::Array(Vec::new());
+        let track = TrackDir::new(timeline, &modality).map_err(Error::usage)?.new_track(Coverage::EMPTY, none());
+        let node = cbor::map([
+            ("kind", "continuous".into()),
+            ("role", "base".into()),
+            ("field", FIELD.into()),
+            ("address", track.address.hash.into()),
+            ("coverage", Coverage::EMPTY.into()),
+            ("modality", modality.as_str().into()),
+            ("timeline", timeline.into()),
+        ]);
+        let field = cbor::map([
+            ("dim", (self.dim as u64).into()),
+            ("kind", "embedding".into()),
+            ("name", FIELD.into()),
+            ("lsh_bits", self.bits.into()),
+            ("required", true.into()),
+            ("algorithm", ALGORITHM.into()),
+        ]);
+        let registry = cbor::map([
+            ("dreamdb.schema", cbor::map([("v", 1.into()), ("fields", cbor::list([field]))])),
+            (
+                &modality,
+                cbor::map([("algorithm", ALGORITHM.into()), ("spatial_index", cbor::list([index.address.hash]))]),
+            ),
+        ]);
+        let tracks = cbor::map([
+            ("form", "lineage-v1".into()),
+            ("edges", none()),
+            ("active", cbor::list([node])),
+            ("lineage", none()),
+        ]);
+        let manifest = cbor::map([
+            ("tracks", tracks),
+            ("parents", none()),
+            ("registry", registry),
+            ("timelines", cbor::list([timeline])),
+        ]);
+        let manifest = Manifest::parse(manifest).map_err(Error::usage)?.encode(self.clock.now_nanos(), "create");
+        let swap = Move { from: None, to: manifest.address.hash };
+        write_objects(&self.store, vec![genesis, index, track, manifest]).await?;
+        self.send(swap).await
+    }
+
+    async fn send(&self, swap: Move) -> Result<()> {
+        match swap.send(&self.store, &self.target, &self.target.lock().await?).await? {
+            true => Ok(()),
+            false => Err(Error::conflict(format!("the Ref `{}` moved", self.target.name()))),
+        }
+    }
+
+    /// Fails with a conflict if the Ref moves meanwhile.
+    pub async fn append(&self, rows: &[Row]) -> Result<()> {
+        let tip = self.target.read_required().await?;
+        let mut snapshot = Snapshot::load(&self.store, tip.manifest, None).await?;
+        let track = only_track(&snapshot)?;
+        let lsh = Lsh::new(SEED, self.dim, self.bits);
+        let mut cells: BTreeMap<Cell, Vec<u8>> = BTreeMap::new();
+        for (anchor, vector) in rows {
+            let record =
+                anchor.to_be_bytes().into_iter().chain(vector.iter().flat_map(|component| component.to_le_bytes()));
+            cells.entry(lsh.cell(vector)).or_default().extend(record);
+        }
+
+        let io = JobIo::for_metadata(&self.store);
+        let headers = Headers::new(&track.layout, track.dir.modality(), self.spatial_index().address.hash, false);
+        let mut change = Change { remove: Vec::new(), add: Vec::new() };
+        for (cell, records) in cells {
+            let mut sorter = Sorter::new(&io, &track.layout);
+            sorter
+                .push(Records { records: &records, vectors: &[], record_len: track.layout.record_len, vector_len: 0 })
+                .await?;
+            change
+                .add
+                .extend(sorter.finish(BucketWriter::new(&io, &track, cell, headers.clone(), u64::MAX)).await?.entries);
+        }
+        io.settle().await?;
+        snapshot.fields[0].apply(&[&change.to_value()]).map_err(Error::usage)?;
+        let manifest = Draft::new(&snapshot)?.write(&self.store, self.clock.now_nanos(), "append").await?;
+        self.send(Move { from: Some(tip), to: manifest }).await
+    }
+
+    /// Every stored row in anchor order, with every hash checked.
+    pub async fn read(&self) -> Result<Vec<Row>> {
+        let snapshot = Snapshot::load(&self.store, self.target.read_required().await?.manifest, None).await?;
+        let track = only_track(&snapshot)?;
+        let (io, entries) = (JobIo::for_metadata(&self.store), track.entries().copied().collect::<Vec<_>>());
+        let mut fragments = Fragments::new(&io, &track, &entries);
+        let mut rows = Vec::new();
+        while let Some(mut cursor) = fragments.next().await? {
+            while cursor.fill().await? {
+                let records = cursor.available();
+                let vector =
+                    |record: &[u8]| record[8..].as_chunks().0.iter().copied().map(f32::from_le_bytes).collect();
+                rows.extend(records.iter().map(|record| (record.anchor(0), vector(record.records))));
+                cursor.consume(records.count());
+            }
+        }
+        rows.sort_by_key(|(anchor, _)| *anchor);
+        Ok(rows)
+    }
+}
+
+fn only_track(snapshot: &Snapshot) -> Result<Arc<SpatialTrack>> {
+    match snapshot.fields.first().map(|field| &field.content) {
+        Some(Content::Spatial(track)) => Ok(track.clone()),
+        Some(Content::Refused(error)) => Err(error.clone()),
+        _ => Err(Error::usage("this is not a sample dataset")),
+    }
+}

@@ -1,0 +1,171 @@
+//! One Manifest with the Tracks of its fields loaded.
+
+use std::sync::Arc;
+
+use ciborium::Value;
+use compactd_storage::{Error, ErrorKind, Field, Result, Store};
+use futures::future::try_join_all;
+
+use crate::cbor::{Cbor, Parsed};
+use crate::change::Change;
+use crate::hash::Hash;
+use crate::manifest::{Manifest, Node};
+use crate::objects::Address;
+use crate::pages::IndexEntry;
+use crate::scalar::{ScalarTrack, ScalarType};
+use crate::spatial::{Layout, Modality, SpatialTrack};
+
+#[derive(Clone)]
+pub struct Snapshot {
+    pub hash: Hash,
+    pub manifest: Arc<Manifest>,
+    /// In the order of the Manifest's active nodes.
+    pub fields: Vec<FieldState>,
+}
+
+#[derive(Clone)]
+pub struct FieldState {
+    pub node: Node,
+    pub content: Content,
+    /// Whether `content` has been changed from the Track that `node` names.
+    pub is_revised: bool,
+}
+
+#[derive(Clone)]
+pub enum Content {
+    Spatial(Arc<SpatialTrack>),
+    Scalar(Arc<ScalarTrack>),
+    /// A scalar field with hot items on top of its Track.
+    Overlaid,
+    /// A kind of Track that has no fragments to merge.
+    Opaque,
+    Refused(Error),
+}
+
+impl Snapshot {
+    /// Reads only the Tracks and pages that `previous` does not have. A damaged field does not stop the others.
+    pub async fn load(store: &Store, hash: Hash, previous: Option<&Snapshot>) -> Result<Snapshot> {
+        let manifest = match previous.filter(|previous| previous.hash == hash) {
+            Some(previous) => previous.manifest.clone(),
+            None => Arc::new(Manifest::load(store, hash).await?),
+        };
+        let load_field = async |node: &Node| {
+            let before = previous.and_then(|previous| previous.field_like(node)).filter(|before| !before.is_revised);
+            let content = match load_content(store, (hash, &manifest), node, before).await {
+                Err(error) if error.kind() == ErrorKind::Refused => Content::Refused(error),
+                loaded => loaded?,
+            };
+            Ok(FieldState { node: node.clone(), content, is_revised: false })
+        };
+        let fields: Result<_> = try_join_all(manifest.tracks.active.iter().map(load_field)).await;
+        Ok(Snapshot { hash, fields: fields?, manifest })
+    }
+
+    pub fn field_like(&self, node: &Node) -> Option<&FieldState> {
+        self.fields.iter().find(|field| field.node.is_same_field(node))
+    }
+
+    pub fn has_refused_field(&self) -> bool {
+        self.fields.iter().any(|field| matches!(field.content, Content::Refused(_)))
+    }
+
+    /// Why a field that loaded well must not be rewritten all the same.
+    pub fn obstacle(&self, store: &Store, node: &Node) -> Option<&'static str> {
+        if self.manifest.has_lockless_writers() && store.directory().is_some() {
+            return Some("this Legacy Manifest is from release 0.0.3, whose writers move a local Ref without its lock");
+        }
+        self.manifest.tracks.obstacle(node)
+    }
+
+    pub fn describe(&self, store: &Store, field: &FieldState) -> Field {
+        let key = &field.node.key;
+        let kind = match (Modality::parse(&key.modality), ScalarType::of_modality(&key.modality)) {
+            (Some(_), _) => "embedding",
+            (_, Some(_)) => "scalar",
+            _ => "other",
+        };
+        let mut described = Field { name: key.field.clone(), modality: key.modality.clone(), kind, ..Field::default() };
+        match &field.content {
+            Content::Spatial(track) => {
+                described.groups = track.groups();
+                described.cells = described.groups.len() as u64;
+            }
+            Content::Scalar(track) => (described.groups, described.cells) = (track.groups(), track.values() as u64),
+            Content::Overlaid => described.skipped = Some("hot items are pending; flush them first".to_owned()),
+            Content::Opaque => described.skipped = Some("this kind of field has no fragments to merge".to_owned()),
+            Content::Refused(error) => described.refused = Some(error.to_string()),
+        }
+        if !described.groups.is_empty() {
+            described.refused = self.obstacle(store, &field.node).map(str::to_owned);
+        }
+        described
+    }
+}
+
+impl FieldState {
+    /// Applies each encoded [`Change`] whose inputs are still there, and says which those were.
+    pub fn apply(&mut self, changes: &[&Value]) -> Parsed<Vec<bool>> {
+        fn parse<E: IndexEntry>(changes: &[&Value]) -> Parsed<Vec<Change<E>>> {
+            changes.iter().map(|change| Change::parse(change)).collect()
+        }
+        let (content, applied) = match &self.content {
+            Content::Spatial(track) => {
+                let (track, applied) = track.apply(&parse(changes)?);
+                (Content::Spatial(Arc::new(track)), applied)
+            }
+            Content::Scalar(track) => {
+                let (track, applied) = track.apply(&parse(changes)?);
+                (Content::Scalar(Arc::new(track)), applied)
+            }
+            _ => return Ok(vec![false; changes.len()]),
+        };
+        if applied.contains(&true) {
+            (self.content, self.is_revised) = (content, true);
+        }
+        Ok(applied)
+    }
+}
+
+async fn load_content(
+    store: &Store,
+    (hash, manifest): (Hash, &Manifest),
+    node: &Node,
+    before: Option<&FieldState>,
+) -> Result<Content> {
+    let (modality, track) = (node.key.modality.as_str(), node.key.address);
+    let damaged = |cause| Address::manifest(hash).damaged(cause);
+    let is_unchanged = before.is_some_and(|before| before.node.key.address == track);
+    let before = before.map(|before| &before.content);
+
+    if let Some(parsed) = Modality::parse(modality) {
+        let registered = manifest.registry.find(modality);
+        let compressor = registered
+            .map_or(Ok(None), |entry| entry.get_optional("vector_compressor", Cbor::address))
+            .map_err(damaged)?;
+        let before = match before {
+            Some(Content::Spatial(before)) if before.layout.compressor == compressor => Some(before),
+            _ => None,
+        };
+        let layout = match before {
+            Some(before) if is_unchanged => return Ok(Content::Spatial(before.clone())),
+            Some(before) => before.layout,
+            None => Layout::load(store, parsed, compressor).await?,
+        };
+        let loaded =
+            SpatialTrack::load(store, node.dir().map_err(damaged)?, layout, track, before.map(Arc::as_ref)).await?;
+        return Ok(Content::Spatial(Arc::new(loaded)));
+    }
+
+    let Some(value_type) = ScalarType::of_modality(modality) else { return Ok(Content::Opaque) };
+    let before = match before {
+        Some(Content::Scalar(before)) if is_unchanged => return Ok(Content::Scalar(before.clone())),
+        Some(Content::Scalar(before)) => Some(before.as_ref()),
+        _ => None,
+    };
+    let dir = node.dir().map_err(damaged)?;
+    let index = dir.load_index(store, track).await?;
+    if index.get("form", Cbor::text) == Ok("hot-overlay-v1") {
+        return Ok(Content::Overlaid);
+    }
+    Ok(Content::Scalar(Arc::new(ScalarTrack::load(store, dir, value_type, (track, &index), before).await?)))
+}
