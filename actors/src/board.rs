@@ -1,0 +1,137 @@
+//! What the pipeline is doing, for anyone to read without asking an actor.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use compactd_storage::{Meter, Store};
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use crate::export::Durations;
+use crate::{DatasetId, FieldSummary, Refusal};
+
+/// Why work that is wanted does not go ahead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Deferral {
+    PublishInterval,
+    Locked,
+}
+
+impl Deferral {
+    pub const ALL: [Deferral; 2] = [Deferral::PublishInterval, Deferral::Locked];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Deferral::PublishInterval => "publish_interval",
+            Deferral::Locked => "locked",
+        }
+    }
+}
+
+#[derive(Clone, Default, Serialize)]
+pub struct DatasetStatus {
+    pub format: Option<&'static str>,
+    pub version: Option<String>,
+    pub fields: Vec<FieldSummary>,
+    pub backlog_merges: u64,
+    pub backlog_bytes: u64,
+    /// The backlog when the latest plan was made.
+    pub planned_bytes: u64,
+    pub running: Vec<RunningMerge>,
+    pub deferred: Option<&'static str>,
+    pub quarantined: Vec<Refusal>,
+    /// Newest first.
+    pub recent_publishes: VecDeque<PublishRecord>,
+    /// The latest failure, until a cycle ends without one.
+    pub error: Option<String>,
+    /// Unix seconds.
+    pub last_survey: Option<f64>,
+    pub last_success: Option<f64>,
+    pub totals: Totals,
+    #[serde(skip)]
+    pub store: Option<Store>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Totals {
+    pub merges: u64,
+    pub merges_dropped: u64,
+    pub publishes: u64,
+    pub conflicts: u64,
+    pub failures: BTreeMap<&'static str, u64>,
+    pub deferrals: BTreeMap<&'static str, u64>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct RunningMerge {
+    pub worker: usize,
+    pub field: String,
+    pub group: String,
+    pub inputs: usize,
+    pub bytes: u64,
+    pub started: f64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct PublishRecord {
+    pub at: f64,
+    pub version: String,
+    pub merges: u64,
+    pub fragments_collapsed: u64,
+}
+
+pub struct DatasetBoard {
+    pub id: DatasetId,
+    pub meter: Arc<Meter>,
+    pub(crate) durations: Durations,
+    status: Mutex<DatasetStatus>,
+}
+
+impl DatasetBoard {
+    pub fn status(&self) -> DatasetStatus {
+        self.status.lock().clone()
+    }
+
+    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut DatasetStatus) -> T) -> T {
+        change(&mut self.status.lock())
+    }
+
+    pub(crate) fn observe_publish(&self, duration: Duration) {
+        self.durations.publish.record(duration);
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Board(Arc<Mutex<Shared>>);
+
+#[derive(Default)]
+struct Shared {
+    datasets: BTreeMap<DatasetId, Arc<DatasetBoard>>,
+    restarts: u64,
+}
+
+impl Board {
+    pub fn datasets(&self) -> Vec<Arc<DatasetBoard>> {
+        self.0.lock().datasets.values().cloned().collect()
+    }
+
+    /// How many actors have died and been replaced.
+    pub fn restarts(&self) -> u64 {
+        self.0.lock().restarts
+    }
+
+    pub(crate) fn count_restart(&self) {
+        self.0.lock().restarts += 1;
+    }
+
+    pub(crate) fn add(&self, id: &DatasetId) -> Arc<DatasetBoard> {
+        let create = || DatasetBoard {
+            id: id.clone(),
+            meter: Arc::default(),
+            durations: Durations::new(id),
+            status: Mutex::default(),
+        };
+        self.0.lock().datasets.entry(id.clone()).or_insert_with(|| Arc::new(create())).clone()
+    }
+}

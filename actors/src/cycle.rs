@@ -1,0 +1,166 @@
+//! The work of one plan, from its queue of tasks to the last publish.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::fmt;
+use std::num::NonZeroU64;
+use std::sync::Arc;
+
+use compactd_storage::{Edit, Published, Task, shard_of};
+use serde::Serialize;
+use tokio::time::Instant;
+
+use crate::Plan;
+
+/// Far more shards than workers, so that two large groups seldom have to take turns.
+const SHARDS: NonZeroU64 = NonZeroU64::new(1 << 16).expect("not zero");
+/// Small merges are handed out together, up to this many and this size.
+const JOB_TASKS: usize = 32;
+const JOB_BYTES: u64 = 32 << 20;
+
+/// A group, or a whole field, that was set aside.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Refusal {
+    pub field: String,
+    pub group: Option<String>,
+    pub cause: String,
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.group {
+            Some(group) => write!(out, "field `{}`, group {group}: {}", self.field, self.cause),
+            None => write!(out, "field `{}`: {}", self.field, self.cause),
+        }
+    }
+}
+
+/// What a cycle did. The first four keys are those of the DreamDB SDK.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Report {
+    pub manifest: Option<String>,
+    pub cells_examined: u64,
+    pub cells_compacted: u64,
+    pub fragments_collapsed: u64,
+    pub merges: u64,
+    /// Merges whose inputs were gone when their turn came to be published.
+    pub merges_dropped: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    pub conflicts: u64,
+    pub refused: Vec<Refusal>,
+}
+
+/// Edits on their way into one commit. A batch never changes: that is how a format recognises a repeat.
+#[derive(Default)]
+pub struct Batch {
+    pub tasks: Vec<Task>,
+    pub edits: Arc<[Edit]>,
+    pub is_in_flight: bool,
+}
+
+pub struct Cycle {
+    /// The version that the next publish expects.
+    pub base: String,
+    queue: VecDeque<(u64, Task)>,
+    busy_shards: BTreeSet<u64>,
+    finished: Vec<(Task, Edit)>,
+    pub first_finished_at: Option<Instant>,
+    pub batch: Option<Batch>,
+    pub report: Report,
+    compacted_groups: BTreeSet<(String, String)>,
+}
+
+impl Cycle {
+    pub fn new(plan: Plan) -> Cycle {
+        Cycle {
+            base: plan.survey.version.clone(),
+            queue: plan.tasks.into_iter().map(|task| (shard_of(&task.group().key, SHARDS), task)).collect(),
+            busy_shards: BTreeSet::new(),
+            finished: Vec::new(),
+            first_finished_at: None,
+            batch: None,
+            report: Report { cells_examined: plan.cells_examined, refused: plan.refused, ..Report::default() },
+            compacted_groups: BTreeSet::new(),
+        }
+    }
+
+    pub fn has_queue(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    pub fn is_merging(&self) -> bool {
+        self.has_queue() || !self.busy_shards.is_empty()
+    }
+
+    pub fn is_over(&self) -> bool {
+        !self.is_merging() && self.finished.is_empty() && self.batch.is_none()
+    }
+
+    /// The tasks of the next job. Their shards belong to that job until [`Cycle::end_job`].
+    /// A task that `must_run_alone` cannot take others down with it.
+    pub fn start_job(&mut self, workers: usize, must_run_alone: impl Fn(&Task) -> bool) -> Vec<Task> {
+        let most = self.queue.len().div_ceil(workers).min(JOB_TASKS);
+        let (mut taken, mut bytes, mut position) = (Vec::new(), 0u64, 0);
+        while let Some((shard, task)) = self.queue.get(position).filter(|_| taken.len() < most) {
+            if self.busy_shards.contains(shard) {
+                position += 1;
+                continue;
+            }
+            bytes = bytes.saturating_add(if must_run_alone(task) { u64::MAX } else { task.merge.bytes });
+            if bytes > JOB_BYTES && !taken.is_empty() {
+                break;
+            }
+            taken.extend(self.queue.remove(position));
+        }
+        self.busy_shards.extend(taken.iter().map(|(shard, _)| *shard));
+        taken.into_iter().map(|(_, task)| task).collect()
+    }
+
+    pub fn end_job(&mut self, tasks: &[Task]) {
+        for task in tasks {
+            self.busy_shards.remove(&shard_of(&task.group().key, SHARDS));
+        }
+    }
+
+    /// Leaves the tasks that have not started to a later cycle.
+    pub fn abandon_queue(&mut self) {
+        self.queue.clear();
+    }
+
+    pub fn finish(&mut self, task: Task, edit: Edit) {
+        self.first_finished_at.get_or_insert_with(Instant::now);
+        self.finished.push((task, edit));
+    }
+
+    /// Puts all finished edits into a batch, unless one is still waiting.
+    pub fn seal_batch(&mut self) -> &mut Batch {
+        self.batch.get_or_insert_with(|| {
+            self.first_finished_at = None;
+            // Workers finish in any order; the commit should not depend on it.
+            self.finished.sort_by_key(|(task, _)| (task.field, task.group, task.merge.inputs.first().copied()));
+            let (tasks, edits): (Vec<Task>, Vec<Edit>) = self.finished.drain(..).unzip();
+            Batch { tasks, edits: edits.into(), is_in_flight: false }
+        })
+    }
+
+    /// Ends the batch, and returns how many of its merges and their fragments were committed.
+    pub fn published(&mut self, published: &Published) -> (u64, u64) {
+        let Some(batch) = self.batch.take() else { return (0, 0) };
+        let (mut merges, mut fragments) = (0, 0);
+        for (edit, _) in batch.edits.iter().zip(&published.applied).filter(|(_, is_applied)| **is_applied) {
+            merges += 1;
+            fragments += edit.fragments;
+            if self.compacted_groups.insert((edit.field.clone(), edit.group.clone())) {
+                self.report.cells_compacted += edit.cells;
+            }
+        }
+        self.report.merges += merges;
+        self.report.merges_dropped += batch.edits.len() as u64 - merges;
+        self.report.fragments_collapsed += fragments;
+        if let Some(version) = &published.version {
+            self.base = version.clone();
+            self.report.manifest = Some(version.clone());
+        }
+        (merges, fragments)
+    }
+}

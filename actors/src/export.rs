@@ -1,0 +1,155 @@
+//! The board as Prometheus metrics.
+//!
+//! A recorder cannot forget a series. So each scrape fills a new one from the board, and each dataset has its own
+//! for histograms: series then go when their dataset or field does.
+
+use std::collections::BTreeMap;
+
+use metrics::{Histogram, Key, Label, Level, Metadata, Recorder};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+
+use crate::{Board, DatasetBoard, DatasetId, Deferral};
+
+const SECONDS: [f64; 12] = [0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0, 120.0, 600.0, 3600.0];
+const METADATA: Metadata<'static> = Metadata::new(module_path!(), Level::INFO, None);
+
+/// The `kind` label of `compactd_failures_total`.
+pub const FAILURE_KINDS: [&str; 4] = ["store", "refused", "config", "crash"];
+
+/// Registers series that share some labels.
+#[derive(Clone)]
+struct Series<'a> {
+    recorder: &'a PrometheusRecorder,
+    labels: Vec<Label>,
+}
+
+impl<'a> Series<'a> {
+    fn of(recorder: &'a PrometheusRecorder, id: &DatasetId) -> Series<'a> {
+        Series { recorder, labels: Vec::new() }.with("dataset", &id.dataset).with("ref", &id.ref_name)
+    }
+
+    fn with(&self, name: &'static str, value: &str) -> Series<'a> {
+        let mut series = self.clone();
+        series.labels.push(Label::new(name, value.to_owned()));
+        series
+    }
+
+    fn gauge(&self, name: &'static str, help: &'static str, value: f64) {
+        self.recorder.describe_gauge(name.into(), None, help.into());
+        self.recorder.register_gauge(&Key::from_parts(name, self.labels.clone()), &METADATA).set(value);
+    }
+
+    fn counter(&self, name: &'static str, help: &'static str, value: u64) {
+        self.recorder.describe_counter(name.into(), None, help.into());
+        self.recorder.register_counter(&Key::from_parts(name, self.labels.clone()), &METADATA).absolute(value);
+    }
+
+    fn histogram(&self, name: &'static str, help: &'static str) -> Histogram {
+        self.recorder.describe_histogram(name.into(), None, help.into());
+        self.recorder.register_histogram(&Key::from_parts(name, self.labels.clone()), &METADATA)
+    }
+}
+
+pub struct Durations {
+    recorder: PrometheusRecorder,
+    pub merge: Histogram,
+    pub publish: Histogram,
+}
+
+impl Durations {
+    pub fn new(id: &DatasetId) -> Durations {
+        let recorder = PrometheusBuilder::new().set_buckets(&SECONDS).unwrap_or_default().build_recorder();
+        let series = Series::of(&recorder, id);
+        let merge = series.histogram("compactd_merge_duration_seconds", "Time to run one merge.");
+        let publish = series.histogram("compactd_publish_duration_seconds", "Time to publish, retries included.");
+        Durations { recorder, merge, publish }
+    }
+
+    /// Folds samples into buckets, so that they do not pile up when nobody scrapes.
+    pub fn upkeep(&self) {
+        self.recorder.handle().run_upkeep();
+    }
+}
+
+impl Board {
+    /// The Prometheus text format.
+    pub fn render_metrics(&self) -> String {
+        let recorder = PrometheusBuilder::new().build_recorder();
+        let process = Series { recorder: &recorder, labels: Vec::new() };
+        process.with("version", env!("CARGO_PKG_VERSION")).gauge(
+            "compactd_build_info",
+            "The running version; always 1.",
+            1.0,
+        );
+        process.counter(
+            "compactd_actor_restarts_total",
+            "Actors that panicked or hung and were replaced.",
+            self.restarts(),
+        );
+        let datasets = self.datasets();
+        datasets.iter().for_each(|dataset| export_dataset(&Series::of(&recorder, &dataset.id), dataset));
+        let recorders = datasets.iter().map(|dataset| &dataset.durations.recorder).chain([&recorder]);
+        join_families(&recorders.map(|recorder| recorder.handle().render()).collect::<Vec<_>>())
+    }
+}
+
+fn export_dataset(series: &Series, board: &DatasetBoard) {
+    let status = board.status();
+    let totals = &status.totals;
+    for field in status.fields.iter().filter(|field| field.kind != "other") {
+        let series = series.with("field", &field.field);
+        series.gauge("compactd_fragments", "Fragments in the field.", field.fragments as f64);
+        series.gauge("compactd_groups", "Groups (cells) in the field.", field.cells as f64);
+        series.gauge("compactd_group_fragments_max", "Fragments in the field's worst group.", field.worst() as f64);
+    }
+    series.gauge(
+        "compactd_backlog_merges",
+        "Merges that the policy wants and that have not run.",
+        status.backlog_merges as f64,
+    );
+    series.gauge("compactd_backlog_bytes", "Bytes that those merges would read.", status.backlog_bytes as f64);
+    series.gauge(
+        "compactd_quarantined_groups",
+        "Groups and fields set aside as damaged or conflicting.",
+        status.quarantined.len() as f64,
+    );
+    series.counter("compactd_merges_total", "Merges that have run.", totals.merges);
+    series.counter(
+        "compactd_merges_dropped_total",
+        "Merges not published because their inputs were gone.",
+        totals.merges_dropped,
+    );
+    series.counter("compactd_publishes_total", "Commits made.", totals.publishes);
+    series.counter(
+        "compactd_publish_conflicts_total",
+        "Publishes that found another commit ahead of them.",
+        totals.conflicts,
+    );
+    series.counter("compactd_read_bytes_total", "Bytes that merges have read.", board.meter.bytes_read());
+    series.counter("compactd_written_bytes_total", "Bytes that merges have written.", board.meter.bytes_written());
+    for kind in FAILURE_KINDS {
+        let count = totals.failures.get(kind).copied().unwrap_or(0);
+        series.with("kind", kind).counter("compactd_failures_total", "Failed surveys, merges and publishes.", count);
+    }
+    for reason in Deferral::ALL.map(Deferral::name) {
+        let (series, count) = (series.with("reason", reason), totals.deferrals.get(reason).copied().unwrap_or(0));
+        series.counter("compactd_deferrals_total", "Times that wanted work was held back.", count);
+        series.gauge(
+            "compactd_deferred",
+            "1 while work is held back for this reason.",
+            f64::from(status.deferred == Some(reason)),
+        );
+    }
+}
+
+/// The text format allows each family once, and every dataset's recorder has the same families.
+fn join_families(texts: &[String]) -> String {
+    let mut families: BTreeMap<&str, String> = BTreeMap::new();
+    for family in texts.iter().flat_map(|text| text.split_terminator("\n\n")) {
+        let joined = families.entry(family.lines().next().unwrap_or_default()).or_default();
+        let has_header = !joined.is_empty();
+        joined
+            .extend(family.lines().filter(|line| !(has_header && line.starts_with('#'))).flat_map(|line| [line, "\n"]));
+    }
+    families.into_values().collect()
+}

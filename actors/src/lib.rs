@@ -1,0 +1,28 @@
+//! The pipeline that every command shares: survey, plan, execute, publish. It knows no storage format.
+//!
+//! The four actors (`supervisor`, `planner`, `worker`, `publisher`) hold messages and lifetimes. The decisions
+//! are in plain modules beside them.
+
+mod board;
+mod child;
+mod cycle;
+mod executor;
+mod export;
+mod managed;
+mod pipeline;
+mod planner;
+mod planning;
+mod publisher;
+mod quarantine;
+mod settings;
+mod summary;
+mod supervisor;
+mod worker;
+
+pub use board::{Board, DatasetBoard, DatasetStatus, Deferral};
+pub use cycle::{Refusal, Report};
+pub use executor::Executor;
+pub use pipeline::{Pipeline, Runtime};
+pub use planning::{Plan, plan};
+pub use settings::{DatasetId, DatasetSpec, Limits, Opener, PlanRules, PublishRules};
+pub use summary::FieldSummary;

@@ -1,0 +1,60 @@
+//! Starting and stopping the actors.
+
+use std::sync::Arc;
+
+use compactd_storage::{Clock, Entropy, Error, Result};
+use ractor::{Actor, ActorRef};
+use tokio::sync::oneshot;
+
+use crate::supervisor::{Message, Start, Supervisor};
+use crate::{Board, DatasetSpec, Executor, Limits, Report};
+
+/// What the pipeline takes from the world around it.
+#[derive(Clone)]
+pub struct Runtime {
+    pub executor: Executor,
+    pub clock: Arc<dyn Clock>,
+    pub entropy: Entropy,
+    pub board: Board,
+}
+
+/// Dropping it stops the actors at once, as a crash would.
+pub struct Pipeline {
+    supervisor: ActorRef<Message>,
+}
+
+impl Pipeline {
+    async fn spawn(start: Start) -> Result<Pipeline> {
+        let spawned = Supervisor::spawn(None, Supervisor, start).await;
+        Ok(Pipeline { supervisor: spawned.map_err(|cause| Error::io("start", "the supervisor", cause))?.0 })
+    }
+
+    /// Keeps `datasets` compacted until it is stopped.
+    pub async fn start(runtime: Runtime, limits: Limits, datasets: Vec<DatasetSpec>) -> Result<Pipeline> {
+        Pipeline::spawn(Start { runtime, limits, datasets, reply: None }).await
+    }
+
+    /// One cycle, with one publish at its end.
+    pub async fn run_once(runtime: Runtime, limits: Limits, dataset: DatasetSpec) -> Result<Report> {
+        let (reply, outcome) = oneshot::channel();
+        let _pipeline = Pipeline::spawn(Start { runtime, limits, datasets: vec![dataset], reply: Some(reply) }).await?;
+        outcome.await.unwrap_or_else(|_| Err(Error::unavailable("the supervisor stopped unexpectedly")))
+    }
+
+    /// Resolves when the supervisor has stopped, for whatever reason.
+    pub async fn stopped(&self) {
+        let _ = self.supervisor.wait(None).await;
+    }
+
+    /// Abandons the merges under way. Nothing refers to their outputs, so nothing is lost.
+    pub async fn stop(self) {
+        self.supervisor.stop(None);
+        self.stopped().await;
+    }
+}
+
+impl Drop for Pipeline {
+    fn drop(&mut self) {
+        self.supervisor.kill();
+    }
+}

@@ -1,0 +1,96 @@
+//! What the pipeline is told to do. The example config explains each setting.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use compactd_policy::{Policy, Strategy};
+use compactd_storage::{Dataset, Field, Result};
+use futures::future::BoxFuture;
+use serde::Serialize;
+
+/// Settings that all datasets share.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Limits {
+    pub interval: Duration,
+    pub max_shard_concurrency: usize,
+    pub memory_budget: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Limits {
+        Limits {
+            interval: Duration::from_secs(30),
+            max_shard_concurrency: std::thread::available_parallelism().map_or(1, usize::from),
+            memory_budget: 512 << 20,
+        }
+    }
+}
+
+impl Limits {
+    /// The least memory that a merge can work in.
+    pub const MIN_JOB_MEMORY: u64 = 4 << 20;
+
+    /// A small budget means fewer workers rather than an overrun.
+    pub fn workers(&self) -> usize {
+        self.max_shard_concurrency.min((self.memory_budget / Limits::MIN_JOB_MEMORY) as usize).max(1)
+    }
+
+    pub fn job_memory(&self) -> usize {
+        (self.memory_budget / self.workers() as u64) as usize
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PlanRules {
+    pub policy: Policy,
+    /// By field name or modality.
+    pub field_policies: BTreeMap<String, Policy>,
+    /// A field name or modality; the other fields are left alone.
+    pub only_field: Option<String>,
+    /// Take only so many groups, in key order.
+    pub max_groups: Option<usize>,
+}
+
+impl PlanRules {
+    pub fn new(strategy: Strategy) -> PlanRules {
+        PlanRules { policy: Policy::new(strategy), field_policies: BTreeMap::new(), only_field: None, max_groups: None }
+    }
+
+    pub fn policy_for(&self, field: &Field) -> &Policy {
+        self.field_policies.get(&field.name).or(self.field_policies.get(&field.modality)).unwrap_or(&self.policy)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PublishRules {
+    pub min_interval: Duration,
+    /// How often one publish is applied to a new tip after a lost CAS. The daemon then pauses and starts over.
+    pub retries: u32,
+    /// Whether the healthy groups are published when others are refused.
+    pub skip_refused: bool,
+}
+
+impl Default for PublishRules {
+    fn default() -> PublishRules {
+        PublishRules { min_interval: Duration::from_secs(300), retries: 50, skip_refused: true }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct DatasetId {
+    pub dataset: String,
+    #[serde(rename = "ref")]
+    pub ref_name: String,
+}
+
+/// Called again after a failure, so that a store which is down at the start is picked up later.
+pub type Opener = Arc<dyn Fn() -> BoxFuture<'static, Result<Arc<dyn Dataset>>> + Send + Sync>;
+
+#[derive(Clone)]
+pub struct DatasetSpec {
+    pub id: DatasetId,
+    pub open: Opener,
+    pub plan: PlanRules,
+    pub publish: PublishRules,
+}

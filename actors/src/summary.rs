@@ -1,0 +1,61 @@
+//! Fragment counts of a field, as `status`, the metrics and the status page show them.
+
+use compactd_storage::Field;
+use serde::Serialize;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct FieldSummary {
+    pub field: String,
+    pub modality: String,
+    pub kind: &'static str,
+    pub cells: u64,
+    pub fragments: u64,
+    pub bytes: u64,
+    pub worst_cell: Option<WorstCell>,
+    /// Cells by their fragment count, in powers of two up to the worst cell's.
+    pub histogram: Vec<Bar>,
+    pub skipped: Option<String>,
+    pub refused: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct WorstCell {
+    pub key: String,
+    pub fragments: u64,
+}
+
+/// The cells with more fragments than the bar before allows, and at most `up_to`.
+#[derive(Clone, Debug, Serialize)]
+pub struct Bar {
+    pub up_to: u64,
+    pub cells: u64,
+}
+
+impl FieldSummary {
+    pub fn of(field: &Field) -> FieldSummary {
+        let mut histogram: Vec<Bar> = Vec::new();
+        for group in &field.groups {
+            let bar = group.fragments.len().next_power_of_two().ilog2() as usize;
+            histogram.extend((histogram.len()..=bar).map(|power| Bar { up_to: 1 << power, cells: 0 }));
+            histogram[bar].cells += 1;
+        }
+        let worst = field.groups.iter().rev().max_by_key(|group| group.fragments.len());
+        FieldSummary {
+            field: field.name.clone(),
+            modality: field.modality.clone(),
+            kind: field.kind,
+            cells: field.groups.len() as u64,
+            fragments: field.fragments(),
+            bytes: field.groups.iter().fold(0, |sum, group| sum.saturating_add(group.bytes())),
+            worst_cell: worst
+                .map(|group| WorstCell { key: group.key.clone(), fragments: group.fragments.len() as u64 }),
+            histogram,
+            skipped: field.skipped.clone(),
+            refused: field.refused.clone(),
+        }
+    }
+
+    pub fn worst(&self) -> u64 {
+        self.worst_cell.as_ref().map_or(0, |cell| cell.fragments)
+    }
+}

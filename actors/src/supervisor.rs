@@ -1,0 +1,321 @@
+//! The supervisor: keeps time, surveys each dataset, hands work to its children against credit, and replaces them.
+//!
+//! Mailboxes are unbounded, so a child gets its next request only once it has answered the last.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+use std::time::Duration;
+
+use compactd_storage::{Dataset, Error, JobIo, Meter, Published, Result, Survey, Task};
+use futures::FutureExt;
+use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::board::RunningMerge;
+use crate::child::Child;
+use crate::managed::Managed;
+use crate::planner::{PlanRequest, Planner};
+use crate::publisher::{PublishRequest, Publisher};
+use crate::worker::{Job, Outcome, Worker};
+use crate::{DatasetSpec, FieldSummary, Limits, Plan, Report, Runtime};
+
+const HEARTBEAT: Duration = Duration::from_millis(500);
+
+/// Tells a dataset from an earlier one of the same name, whose answers may still arrive.
+type Serial = u64;
+type Surveyed = (Arc<dyn Dataset>, Arc<Survey>, Vec<FieldSummary>);
+
+pub enum Message {
+    Tick,
+    Surveyed(Serial, Result<Surveyed>),
+    Planned(Serial, Result<Plan>),
+    JobEnded(ActorId, Vec<Outcome>),
+    PublishEnded(Serial, Result<Published>),
+}
+
+pub struct Start {
+    pub runtime: Runtime,
+    pub limits: Limits,
+    pub datasets: Vec<DatasetSpec>,
+    /// Makes this a one-shot run of the only dataset.
+    pub reply: Option<oneshot::Sender<Result<Report>>>,
+}
+
+struct Entry {
+    managed: Managed,
+    publisher: Child<Publisher>,
+    inquiry: Option<Inquiry>,
+}
+
+/// A survey, and then its plan, under way.
+struct Inquiry {
+    epoch: u64,
+    /// `None` once the survey is with the planner.
+    survey: Option<AbortOnDropHandle<()>>,
+}
+
+#[derive(Default)]
+struct Slot {
+    worker: Child<Worker>,
+    job: Option<Assignment>,
+}
+
+struct Assignment {
+    serial: Serial,
+    tasks: Vec<Task>,
+}
+
+pub struct State {
+    myself: ActorRef<Message>,
+    runtime: Runtime,
+    limits: Limits,
+    entries: BTreeMap<Serial, Entry>,
+    planner: Child<Planner>,
+    slots: Vec<Slot>,
+    /// Datasets take turns at the workers.
+    last_served: Serial,
+    reply: Option<oneshot::Sender<Result<Report>>>,
+}
+
+pub struct Supervisor;
+
+impl Actor for Supervisor {
+    type Msg = Message;
+    type State = State;
+    type Arguments = Start;
+
+    async fn pre_start(&self, myself: ActorRef<Message>, start: Start) -> Result<State, ActorProcessingErr> {
+        myself.cast(Message::Tick)?;
+        let Start { runtime, limits, datasets, reply } = start;
+        let entry = |spec: DatasetSpec| {
+            let board = runtime.board.add(&spec.id);
+            let managed = Managed::new(spec, board, limits.interval, runtime.clock.clone(), reply.is_some());
+            Entry { managed, publisher: Child::default(), inquiry: None }
+        };
+        let entries = (1..).zip(datasets.into_iter().map(entry)).collect();
+        Ok(State {
+            myself,
+            runtime,
+            limits,
+            entries,
+            planner: Child::default(),
+            slots: Vec::new(),
+            last_served: 0,
+            reply,
+        })
+    }
+
+    async fn handle(
+        &self,
+        myself: ActorRef<Message>,
+        message: Message,
+        state: &mut State,
+    ) -> Result<(), ActorProcessingErr> {
+        match message {
+            Message::Tick => {
+                myself.send_after(HEARTBEAT.min(state.limits.interval), || Message::Tick);
+                state.entries.values().for_each(|entry| entry.managed.board.durations.upkeep());
+            }
+            Message::Surveyed(serial, outcome) => state.surveyed(serial, outcome).await,
+            Message::Planned(serial, outcome) => state.planned(serial, outcome),
+            Message::JobEnded(worker, outcomes) => state.job_ended(worker, Ok(outcomes)),
+            Message::PublishEnded(serial, outcome) => {
+                if let Some(entry) = state.entries.get_mut(&serial) {
+                    entry.publisher.succeeded();
+                    entry.managed.publish_ended(outcome);
+                }
+            }
+        }
+        state.advance().await;
+        Ok(())
+    }
+
+    async fn handle_supervisor_evt(
+        &self,
+        _: ActorRef<Message>,
+        event: SupervisionEvent,
+        state: &mut State,
+    ) -> Result<(), ActorProcessingErr> {
+        if let SupervisionEvent::ActorFailed(child, cause) = event {
+            state.child_died(child.get_id(), &cause.to_string());
+            state.advance().await;
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    /// A callback that sends its argument here.
+    fn reply_with<T>(&self, message: impl FnOnce(T) -> Message + Send + 'static) -> Box<dyn FnOnce(T) + Send> {
+        let myself = self.myself.clone();
+        // The send fails only when the supervisor has stopped, and then nobody wants the answer.
+        Box::new(move |answer| drop(myself.cast(message(answer))))
+    }
+
+    /// Starts whatever can start now.
+    async fn advance(&mut self) {
+        for serial in self.entries.keys().copied().collect::<Vec<_>>() {
+            self.publish(serial).await;
+            self.survey(serial);
+        }
+        if let Some(outcome) = self.entries.values_mut().find_map(|entry| entry.managed.outcome.take()) {
+            self.reply.take().into_iter().for_each(|reply| drop(reply.send(outcome.clone())));
+            return self.myself.stop(None);
+        }
+        self.dispatch().await;
+    }
+
+    fn survey(&mut self, serial: Serial) {
+        let reply = self.reply_with(move |outcome| Message::Surveyed(serial, outcome));
+        let Some(Entry { managed, inquiry, .. }) = self.entries.get_mut(&serial) else { return };
+        managed.end_cycle_if_over();
+        if inquiry.is_some() || !managed.wants_survey() {
+            return;
+        }
+        managed.next_survey = Instant::now() + managed.interval;
+        let (dataset, open) = (managed.dataset.clone(), managed.spec.open.clone());
+        let survey = self.runtime.executor.run(async move {
+            let dataset = match dataset {
+                Some(dataset) => dataset,
+                None => open().await?,
+            };
+            let survey = dataset.survey().await?;
+            let fields = survey.fields.iter().map(FieldSummary::of).collect();
+            Ok((dataset, survey, fields))
+        });
+        let task = tokio::spawn(async move {
+            let outcome = std::panic::AssertUnwindSafe(survey).catch_unwind().await;
+            reply(outcome.unwrap_or_else(|_| Err(Error::unavailable("the survey panicked"))));
+        });
+        *inquiry = Some(Inquiry { epoch: managed.epoch, survey: Some(AbortOnDropHandle::new(task)) });
+    }
+
+    async fn surveyed(&mut self, serial: Serial, outcome: Result<Surveyed>) {
+        let reply = self.reply_with(move |outcome| Message::Planned(serial, outcome));
+        let executor = self.runtime.executor;
+        let planner = self.planner.get(self.myself.get_cell(), || Planner(executor)).await;
+        let Some(entry) = self.entries.get_mut(&serial) else { return };
+        let Some(inquiry) = entry.inquiry.take() else { return };
+        match outcome {
+            Ok((dataset, survey, fields)) => {
+                let excluded = entry.managed.surveyed(dataset, &survey, fields);
+                let request = PlanRequest { survey, rules: entry.managed.spec.plan.clone(), excluded, reply };
+                if planner.is_some_and(|planner| planner.cast(request).is_ok()) {
+                    entry.inquiry = Some(Inquiry { epoch: inquiry.epoch, survey: None });
+                }
+            }
+            Err(error) => entry.managed.fail("a survey", error),
+        }
+    }
+
+    fn planned(&mut self, serial: Serial, outcome: Result<Plan>) {
+        self.planner.succeeded();
+        let Some(entry) = self.entries.get_mut(&serial) else { return };
+        match outcome {
+            _ if entry.inquiry.take().is_none_or(|inquiry| inquiry.epoch != entry.managed.epoch) => {}
+            Ok(plan) => entry.managed.planned(plan),
+            Err(error) => entry.managed.fail("planning", error),
+        }
+    }
+
+    async fn dispatch(&mut self) {
+        let workers = self.limits.workers();
+        self.slots.resize_with(self.slots.len().max(workers), Slot::default);
+        for position in 0..workers {
+            let executor = self.runtime.executor;
+            let slot = &mut self.slots[position];
+            if slot.job.is_some() {
+                continue;
+            }
+            let Some(worker) = slot.worker.get(self.myself.get_cell(), || Worker(executor)).await else { continue };
+            let Some((serial, dataset, tasks)) = self.next_job() else { return };
+            let (managed, id) = (&self.entries[&serial].managed, worker.get_id());
+            let running = tasks.iter().map(|task| RunningMerge {
+                worker: position,
+                field: task.field().name.clone(),
+                group: task.group().key.clone(),
+                inputs: task.merge.inputs.len(),
+                bytes: task.merge.bytes,
+                started: managed.now_seconds(),
+            });
+            managed.board.update(|status| status.running.extend(running));
+            let io = JobIo::new(dataset.store(), Meter::within(&managed.board.meter), self.limits.job_memory());
+            let reply = self.reply_with(move |outcomes| Message::JobEnded(id, outcomes));
+            // If the worker has just died, its death notice returns the job.
+            drop(worker.cast(Job { dataset, tasks: tasks.clone(), io, reply }));
+            self.slots[position].job = Some(Assignment { serial, tasks });
+        }
+    }
+
+    fn next_job(&mut self) -> Option<(Serial, Arc<dyn Dataset>, Vec<Task>)> {
+        let later = self.entries.range((Bound::Excluded(self.last_served), Bound::Unbounded));
+        let turns: Vec<Serial> =
+            later.chain(self.entries.range(..=self.last_served)).map(|(serial, _)| *serial).collect();
+        turns.into_iter().find_map(|serial| {
+            let managed = &mut self.entries.get_mut(&serial)?.managed;
+            let dataset = managed.dataset.clone()?;
+            let tasks = Some(managed.start_job(self.limits.workers())).filter(|tasks| !tasks.is_empty())?;
+            self.last_served = serial;
+            Some((serial, dataset, tasks))
+        })
+    }
+
+    /// `Err` means that the worker is lost, and its job with it.
+    fn job_ended(&mut self, worker: ActorId, outcomes: Result<Vec<Outcome>>) {
+        let Some(position) = self.slots.iter().position(|slot| slot.worker.is(worker)) else { return };
+        let slot = &mut self.slots[position];
+        if outcomes.is_ok() {
+            slot.worker.succeeded();
+        } else {
+            slot.worker.retire();
+        }
+        let Some(Assignment { serial, tasks }) = slot.job.take() else { return };
+        let Some(Entry { managed, .. }) = self.entries.get_mut(&serial) else { return };
+        managed.board.update(|status| status.running.retain(|merge| merge.worker != position));
+        match outcomes {
+            Ok(outcomes) => managed.job_ended(tasks, outcomes),
+            Err(error) => managed.job_lost(tasks, error),
+        }
+    }
+
+    async fn publish(&mut self, serial: Serial) {
+        let reply = self.reply_with(move |outcome| Message::PublishEnded(serial, outcome));
+        let Some(Entry { managed, publisher, .. }) = self.entries.get_mut(&serial) else { return };
+        if !managed.wants_publish() {
+            return;
+        }
+        let Runtime { executor, entropy, .. } = self.runtime.clone();
+        let create = || Publisher { executor, entropy, board: managed.board.clone() };
+        let publisher = publisher.get(self.myself.get_cell(), create).await;
+        let (Some(publisher), Some(dataset), Some(cycle)) = (publisher, managed.dataset.clone(), &mut managed.cycle)
+        else {
+            return;
+        };
+        let base = cycle.base.clone();
+        let batch = cycle.seal_batch();
+        let request =
+            PublishRequest { dataset, edits: batch.edits.clone(), base, retries: managed.spec.publish.retries, reply };
+        batch.is_in_flight = publisher.cast(request).is_ok();
+    }
+
+    fn child_died(&mut self, child: ActorId, cause: &str) {
+        self.runtime.board.count_restart();
+        let crash = |role: &str| Error::unavailable(format!("the {role} panicked: {cause}"));
+        self.job_ended(child, Err(crash("worker")));
+        let is_planner = self.planner.is(child);
+        if is_planner {
+            self.planner.retire();
+        }
+        for entry in self.entries.values_mut() {
+            if is_planner && entry.inquiry.take_if(|inquiry| inquiry.survey.is_none()).is_some() {
+                entry.managed.fail_as("crash", "planning", crash("policy actor"));
+            } else if entry.publisher.is(child) {
+                entry.publisher.retire();
+                entry.managed.publish_ended(Err(crash("publisher")));
+            }
+        }
+    }
+}
