@@ -1,0 +1,153 @@
+//! The settings, with their defaults and the rules that span keys.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::str::FromStr;
+
+use compactd_actors::{Limits, PlanRules, PublishRules};
+use compactd_policy::Strategy;
+use compactd_storage::{Error, Location, Result, StoreOptions};
+
+use crate::section::Section;
+use crate::values::{count, duration, listener, nonzero_duration, size, text};
+use crate::{Sources, policy};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl FromStr for LogFormat {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<LogFormat, String> {
+        match text.to_lowercase().as_str() {
+            "text" => Ok(LogFormat::Text),
+            "json" => Ok(LogFormat::Json),
+            _ => Err(format!("unknown log format `{text}`; choose from text, json")),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub limits: Limits,
+    pub store: StoreOptions,
+    pub listen: Option<SocketAddr>,
+    pub log_format: LogFormat,
+    pub log_level: tracing::Level,
+    pub datasets: Vec<DatasetConfig>,
+    /// `COMPACTD_…` variables that name no key. They are no error, because Kubernetes sets some by itself.
+    pub unknown_variables: Vec<String>,
+    /// Every dotted key that exists.
+    pub keys: BTreeSet<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct DatasetConfig {
+    /// The `dataset` label of logs and metrics.
+    pub name: String,
+    pub location: Location,
+    pub ref_name: String,
+    pub plan: PlanRules,
+    pub publish: PublishRules,
+}
+
+impl Config {
+    pub fn load(sources: &Sources) -> Result<Config> {
+        let known = RefCell::default();
+        let mut config = Section::root(sources, &known).read_all(|root| read(root, sources))?;
+        config.keys = known.into_inner();
+        let is_known = |name: &String| config.keys.iter().any(|key| key.replace('.', "_") == *name);
+        let unknown = sources.variables.keys().filter(|name| !is_known(name));
+        config.unknown_variables = unknown.map(|name| format!("COMPACTD_{}", name.to_uppercase())).collect();
+        check_datasets(&config.datasets)?;
+        Ok(config)
+    }
+}
+
+fn read(root: &mut Section, sources: &Sources) -> Result<Config> {
+    let mut limits = Limits::default();
+    root.read("interval", &mut limits.interval, nonzero_duration)?;
+    root.read("max_shard_concurrency", &mut limits.max_shard_concurrency, count(1))?;
+    root.read("memory_budget", &mut limits.memory_budget, size(Limits::MIN_JOB_MEMORY))?;
+
+    let mut store = StoreOptions::default();
+    root.table("store", |section| {
+        section.read("max_requests", &mut store.max_requests, count(1))?;
+        section.read("scratch_dir", &mut store.scratch_dir, |path| text(path).map(|path| sources.base.join(path)))
+    })?;
+
+    let listen = root.table("metrics", |section| section.get("listen", listener))?;
+    let (mut log_format, mut log_level) = (LogFormat::Text, tracing::Level::INFO);
+    root.table("log", |section| {
+        section.read("format", &mut log_format, str::parse)?;
+        section.read("level", &mut log_level, |level| {
+            level
+                .parse()
+                .map_err(|_| format!("unknown log level `{level}`; choose from error, warn, info, debug, trace"))
+        })
+    })?;
+
+    Ok(Config {
+        limits,
+        store,
+        listen: listen.unwrap_or(Some((Ipv4Addr::LOCALHOST, 9464).into())),
+        log_format,
+        log_level,
+        datasets: root
+            .tables("dataset", |section| read_dataset(section, sources))?
+            .into_iter()
+            .collect::<Result<_>>()?,
+        unknown_variables: Vec::new(),
+        keys: BTreeSet::new(),
+    })
+}
+
+/// The inner error waits until the table's unknown keys have been reported: a missing key is often a misspelt one.
+fn read_dataset(section: &mut Section, sources: &Sources) -> Result<Result<DatasetConfig>> {
+    let location = section.get("url", |url| Location::parse(url, &sources.base).map_err(|error| error.to_string()))?;
+    let name = section.get("name", text)?;
+    let ref_name = section.get("ref", text)?.unwrap_or_else(|| "main".to_owned());
+
+    let mut publish = PublishRules::default();
+    section.read("min_publish_interval", &mut publish.min_interval, duration)?;
+
+    let mut plan = PlanRules::new(Strategy::Tiered);
+    plan.policy = section.table("policy", |section| policy::read(section, plan.policy.clone()))?;
+    plan.field_policies =
+        section.named_tables("field", |section| policy::read(section, plan.policy.clone()))?.into_iter().collect();
+
+    Ok(location.ok_or_else(|| section.error("url", "this key is required")).map(|location| DatasetConfig {
+        name: name.unwrap_or_else(|| location.to_string()),
+        location,
+        ref_name,
+        plan,
+        publish,
+    }))
+}
+
+fn check_datasets(datasets: &[DatasetConfig]) -> Result<()> {
+    if datasets.is_empty() {
+        return Err(Error::usage("`dataset`: there is none; add a [[dataset]] table with a `url`"));
+    }
+    let real = |location: &Location| match location {
+        Location::Directory(path) => Location::Directory(path.canonicalize().unwrap_or_else(|_| path.clone())),
+        bucket => bucket.clone(),
+    };
+    for (position, dataset) in datasets.iter().enumerate() {
+        let is_twin = |other: &DatasetConfig| {
+            other.ref_name == dataset.ref_name
+                && (real(&other.location) == real(&dataset.location) || other.name == dataset.name)
+        };
+        if let Some(twin) = datasets[..position].iter().position(is_twin) {
+            let (number, twin, name) = (position + 1, twin + 1, &dataset.name);
+            return Err(Error::usage(format!(
+                "`dataset[{number}]`: a duplicate of `dataset[{twin}]`, with the same `url` or `name` ({name}) and `ref`"
+            )));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,63 @@
+//! Where settings come from. A flag beats a variable, and a variable beats the file.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use compactd_storage::{Error, Result};
+use config::{Environment, File, FileFormat, Map, Source, Value};
+
+#[derive(Clone, Default)]
+pub struct Sources {
+    pub(crate) file: Map<String, Value>,
+    /// Where relative paths start.
+    pub(crate) base: PathBuf,
+    /// By name in lower case, without the prefix, with `__` written as `_`.
+    pub(crate) variables: BTreeMap<String, String>,
+    /// By dotted key.
+    pub(crate) flags: BTreeMap<String, String>,
+}
+
+fn absolute(path: &Path) -> Result<PathBuf> {
+    std::path::absolute(path).map_err(|cause| Error::usage(format!("cannot resolve {}: {cause}", path.display())))
+}
+
+impl Sources {
+    pub fn from_file(path: &Path) -> Result<Sources> {
+        let bytes =
+            std::fs::read(path).map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())))?;
+        let text = decode(&bytes).map_err(|cause| Error::usage(format!("{}: {cause}", path.display())))?;
+        Sources::from_text(&text, absolute(path)?.parent().unwrap_or(Path::new("/")))
+            .map_err(|error| error.within(path.display()))
+    }
+
+    pub fn from_text(text: &str, base: &Path) -> Result<Sources> {
+        let file = File::from_str(text, FileFormat::Toml)
+            .collect()
+            .map_err(|cause| Error::usage(cause.to_string().trim_end()))?;
+        Ok(Sources { file, base: base.to_owned(), ..Sources::default() })
+    }
+
+    /// One dataset with default settings.
+    pub fn for_url(url: &str) -> Result<Sources> {
+        Ok(Sources::from_text("[[dataset]]", &absolute(Path::new("."))?)?.with_flag("dataset.url", Some(url)))
+    }
+
+    pub fn with_variables(mut self, variables: impl IntoIterator<Item = (String, String)>) -> Sources {
+        let found = Environment::with_prefix("COMPACTD")
+            .ignore_empty(true)
+            .source(Some(variables.into_iter().collect()))
+            .collect();
+        self.variables =
+            found.into_iter().flatten().map(|(name, value)| (name.replace("__", "_"), value.to_string())).collect();
+        self
+    }
+
+    pub fn with_flag(mut self, key: &str, value: Option<impl ToString>) -> Sources {
+        self.flags.extend(value.map(|value| (key.to_owned(), value.to_string())));
+        self
+    }
+}
+
+fn decode(bytes: &[u8]) -> Result<String, String> {
+    String::from_utf8(bytes.to_vec()).map_err(|_| "the file is not UTF-8".to_owned())
+}

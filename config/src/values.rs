@@ -1,0 +1,67 @@
+//! Values as people type them. Flags use these parsers too.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+/// Keeps every sum of a time and a setting far from overflow.
+const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+pub fn text(text: &str) -> Result<String, String> {
+    if text.is_empty() { Err("must not be empty".to_owned()) } else { Ok(text.to_owned()) }
+}
+
+pub fn switch(text: &str) -> Result<bool, String> {
+    match text.to_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err(format!("`{text}` is not true or false")),
+    }
+}
+
+/// A whole number that is at least `least`.
+pub fn count(least: usize) -> impl Fn(&str) -> Result<usize, String> + Clone {
+    move |text| match text.parse::<u32>() {
+        Ok(number) if number as usize >= least => Ok(number as usize),
+        _ => Err(format!("`{text}` is not a whole number from {least} to {}", u32::MAX)),
+    }
+}
+
+/// `90s`, `2 minutes`, `1h 30m`.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    // To the parser `M` is a month; a person who types `5M` most likely means minutes. Neither is guessed.
+    if text.split(|letter: char| !letter.is_alphabetic()).any(|unit| unit == "M") {
+        return Err(format!("`{text}` is ambiguous; write `m` or `minutes`, or `months`"));
+    }
+    match humantime::parse_duration(&text.to_lowercase()) {
+        Ok(duration) if duration <= LONGEST => Ok(duration),
+        Ok(_) => Err(format!("`{text}` is longer than 100 years")),
+        Err(_) => Err(format!("`{text}` is not a duration with a unit, such as \"90s\" or \"2 minutes\"")),
+    }
+}
+
+pub fn nonzero_duration(text: &str) -> Result<Duration, String> {
+    duration(text)
+        .and_then(|duration| if duration.is_zero() { Err("must be longer than zero".to_owned()) } else { Ok(duration) })
+}
+
+/// `512MiB`, `1.5 GB` or a whole number of bytes; at least `least`.
+pub fn size(least: u64) -> impl Fn(&str) -> Result<u64, String> + Clone {
+    move |text| match text.parse::<bytesize::ByteSize>() {
+        Ok(size) if size.0 >= least && size.0 < 1 << 62 => Ok(size.0),
+        Ok(size) if size.0 < least => {
+            Err(format!("`{text}` is less than the least allowed, {}", bytesize::ByteSize(least)))
+        }
+        _ => Err(format!("`{text}` is not a size, such as \"512MiB\" or \"1.5 GB\"")),
+    }
+}
+
+/// `host:port`, or `off` for no listener.
+pub fn listener(text: &str) -> Result<Option<SocketAddr>, String> {
+    if text.eq_ignore_ascii_case("off") {
+        return Ok(None);
+    }
+    let address = text.to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
+    address
+        .map(Some)
+        .ok_or_else(|| format!("`{text}` is not an address with a port, such as \"127.0.0.1:9464\", or \"off\""))
+}

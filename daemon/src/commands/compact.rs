@@ -1,0 +1,63 @@
+//! `compactd compact`: one cycle of the pipeline.
+
+use compactd_actors::{DatasetSpec, Pipeline, Report};
+use compactd_config::Sources;
+use compactd_storage::{Error, ErrorKind, Result};
+
+use crate::cli::{Compact, Effort, Global};
+use crate::context::Context;
+use crate::output::{self, bytes, counted};
+use crate::signals;
+
+impl Effort {
+    pub fn lay_over(&self, sources: Sources) -> Sources {
+        sources
+            .with_flag("max_shard_concurrency", self.max_shard_concurrency.as_ref())
+            .with_flag("memory_budget", self.memory_budget.as_ref())
+    }
+}
+
+pub async fn run(global: &Global, Compact { selection, effort }: Compact) -> Result<()> {
+    let context = Context::new(global, effort.lay_over(selection.sources()?))?;
+    let report = run_cycle(&context, selection.spec(&context), &effort).await?;
+    output::report(context.json, &report, || describe(&report))?;
+    check_refusals(&report)
+}
+
+pub async fn run_cycle(context: &Context, mut spec: DatasetSpec, effort: &Effort) -> Result<Report> {
+    (spec.publish.retries, spec.publish.skip_refused) = (effort.retries, effort.skip_refused);
+    let measure = || {
+        let board = context.runtime.board.datasets().pop();
+        board.map_or((0, Some(0)), |board| (board.meter.bytes_read(), Some(board.status().planned_bytes)))
+    };
+    let cycle = Pipeline::run_once(context.runtime.clone(), context.config.limits.clone(), spec);
+    signals::unless_stopped(output::with_progress("merging", measure, cycle)).await.map_err(|error| {
+        match error.kind() {
+            ErrorKind::Conflict => {
+                let advice = "retry, with --retries N to keep the finished merges, or compact on a branch and merge it";
+                Error::conflict(format!("{error}; {advice}"))
+            }
+            _ => error,
+        }
+    })
+}
+
+pub fn check_refusals(report: &Report) -> Result<()> {
+    if report.refused.is_empty() {
+        return Ok(());
+    }
+    let refusals: String = report.refused.iter().map(|refusal| format!("\n  {refusal}")).collect();
+    Err(Error::refused(format!("skipped {}:{refusals}", counted(report.refused.len() as u64, "refused group"))))
+}
+
+fn describe(report: &Report) -> String {
+    let examined = counted(report.cells_examined, "cell");
+    let Some(version) = &report.manifest else { return format!("Nothing to publish: examined {examined}.") };
+    format!(
+        "Compacted {} of {examined}, collapsing {}.\nRead {} and wrote {}.\nPublished {version}",
+        report.cells_compacted,
+        counted(report.fragments_collapsed, "fragment"),
+        bytes(report.bytes_read),
+        bytes(report.bytes_written),
+    )
+}

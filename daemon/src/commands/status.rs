@@ -1,0 +1,55 @@
+//! `compactd status`: fragment counts per field.
+
+use compactd_actors::FieldSummary;
+use compactd_storage::Result;
+use serde_json::json;
+
+use crate::cli::{Global, Status};
+use crate::context::Context;
+use crate::output::{self, bytes, counted};
+
+const BAR_WIDTH: u64 = 40;
+
+pub async fn run(global: &Global, arguments: Status) -> Result<()> {
+    let context = Context::new(global, arguments.target.sources()?)?;
+    let dataset = context.open().await?;
+    let survey = dataset.survey().await?;
+    let fields: Vec<FieldSummary> = survey.fields.iter().map(FieldSummary::of).collect();
+    let (url, ref_name) = (context.target().location.to_string(), &context.target().ref_name);
+    let document =
+        json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "fields": fields});
+    output::report(context.json, &document, || {
+        let heading = format!("{url} ({}), Ref {ref_name}\nversion {}\n", dataset.format(), survey.version);
+        heading + &fields.iter().map(describe).collect::<String>()
+    })
+}
+
+fn describe(field: &FieldSummary) -> String {
+    let mut text = format!("\n{} ({})\n", field.field, field.modality);
+    if let Some(worst) = &field.worst_cell {
+        let (cells, fragments) = (counted(field.cells, "cell"), counted(field.fragments, "fragment"));
+        text += &format!(
+            "  {cells}, {fragments}, {}; worst cell {} with {}\n",
+            bytes(field.bytes),
+            worst.key,
+            worst.fragments
+        );
+        text += "  fragments     cells\n";
+    } else if field.skipped.is_none() && field.refused.is_none() {
+        text += "  empty\n";
+    }
+    let tallest = field.histogram.iter().map(|bar| bar.cells).max().unwrap_or(1);
+    for bar in field.histogram.iter().skip_while(|bar| bar.cells == 0) {
+        let range = if bar.up_to <= 2 { bar.up_to.to_string() } else { format!("{}-{}", bar.up_to / 2 + 1, bar.up_to) };
+        let line = format!(
+            "  {range:>9} {:>9}  {}",
+            bar.cells,
+            "█".repeat((bar.cells * BAR_WIDTH).div_ceil(tallest) as usize)
+        );
+        text += &format!("{}\n", line.trim_end());
+    }
+    for (label, note) in [("left alone", &field.skipped), ("REFUSED", &field.refused)] {
+        text.extend(note.iter().map(|note| format!("  {label}: {note}\n")));
+    }
+    text
+}

@@ -1,0 +1,52 @@
+//! The formats that this build knows, and finding out which one a store holds.
+
+use std::sync::Arc;
+
+use compactd_storage::{Dataset, Error, ErrorKind, Format, Location, OpenOptions, Result, Store, StoreOptions};
+
+pub const FORMATS: &[&dyn Format] = &[&compactd_dreamdb::DreamDb];
+
+/// How many names an error lists.
+const SHOWN: usize = 30;
+
+pub async fn open(
+    location: &Location,
+    store_options: &StoreOptions,
+    options: &OpenOptions,
+) -> Result<Arc<dyn Dataset>> {
+    let store = Store::open(location, store_options)?;
+    let mut mistake = None;
+    for format in FORMATS {
+        match format.open(&store, options).await {
+            Ok(Some(dataset)) => return Ok(dataset),
+            Ok(None) => {}
+            Err(error) if error.kind() == ErrorKind::Usage => mistake = Some(error.to_string()),
+            Err(error) => return Err(error),
+        }
+    }
+    let names = refs(&store).await.map_err(|error| error.within(location))?;
+    if !names.is_empty() {
+        let mistake = mistake.unwrap_or_else(|| format!("there is no Ref `{}` in {location}", options.ref_name));
+        return Err(Error::usage(format!("{mistake}; these exist: {}", listing(&names))));
+    }
+    let formats: Vec<&str> = FORMATS.iter().map(|format| format.name()).collect();
+    let directories = store.directories("").await?;
+    let content = if directories.is_empty() { "no directories".to_owned() } else { listing(&directories) };
+    Err(Error::usage(format!("{location} holds no dataset (looked for {}); it has: {content}", formats.join(", "))))
+}
+
+/// The datasets in a store, of whichever format it holds.
+pub async fn refs(store: &Store) -> Result<Vec<String>> {
+    for format in FORMATS {
+        let names = format.refs(store).await?;
+        if !names.is_empty() {
+            return Ok(names);
+        }
+    }
+    Ok(Vec::new())
+}
+
+fn listing(names: &[String]) -> String {
+    let more = if names.len() > SHOWN { format!(" and {} more", names.len() - SHOWN) } else { String::new() };
+    names[..names.len().min(SHOWN)].join(", ") + &more
+}

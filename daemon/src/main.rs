@@ -1,0 +1,38 @@
+//! The `compactd` binary: parses the command line, runs one command, and turns its outcome into an exit code.
+
+mod cli;
+mod commands;
+mod context;
+mod formats;
+mod http;
+mod logging;
+mod output;
+mod signals;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::Parser;
+use compactd_storage::{Error, ErrorKind};
+
+/// Time for cancelled merges to remove their scratch files. A thread stuck on a dead disk is left behind.
+const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(5);
+
+fn main() -> ExitCode {
+    let cli = cli::Cli::parse();
+    let outcome = tokio::runtime::Runtime::new()
+        .map_err(|cause| Error::io("start", "the async runtime", cause))
+        .and_then(|runtime| {
+            let outcome = runtime.block_on(commands::run(cli));
+            runtime.shutdown_timeout(SHUTDOWN_PATIENCE);
+            outcome
+        });
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    output::error(&error);
+    ExitCode::from(match error.kind() {
+        ErrorKind::Unavailable => 1,
+        ErrorKind::Usage => 2,
+        ErrorKind::Conflict | ErrorKind::Locked => 3,
+        ErrorKind::Refused => 4,
+    })
+}
