@@ -1,5 +1,16 @@
 //! What a policy sees and what it answers.
 
+use std::time::Duration;
+
+/// When a plan is made.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Moment {
+    /// Since the Unix epoch.
+    pub now: Duration,
+    /// How long nobody else has committed to the dataset.
+    pub quiet_for: Duration,
+}
+
 /// An inclusive range of anchors or key ranks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Span {
@@ -28,6 +39,8 @@ pub struct Fragment {
     pub identity: u64,
     /// Everything that a merge reads for this fragment.
     pub bytes: u64,
+    /// The format needs it to stay as it is for now.
+    pub is_held: bool,
 }
 
 /// The fragments that one read must union.
@@ -42,6 +55,26 @@ pub struct Group {
 impl Group {
     pub fn bytes(&self) -> u64 {
         self.fragments.iter().fold(0, |sum, fragment| sum.saturating_add(fragment.bytes))
+    }
+
+    pub(crate) fn size_of(&self, inputs: &[usize]) -> u64 {
+        inputs.iter().fold(0, |sum, &input| sum.saturating_add(self.fragments[input].size))
+    }
+
+    pub(crate) fn span_of(&self, inputs: &[usize]) -> Span {
+        inputs.iter().map(|&input| self.fragments[input].span).reduce(Span::join).unwrap_or_default()
+    }
+
+    pub(crate) fn in_span_order(&self, inputs: &[usize]) -> Vec<usize> {
+        let mut inputs = inputs.to_vec();
+        inputs.sort_by_key(|&input| (self.fragments[input].span, self.fragments[input]));
+        inputs
+    }
+
+    /// Splits inputs that are in order of size into those that can still grow, and those so large that no two
+    /// would fit into one fragment.
+    pub(crate) fn split_finished<'a>(&self, inputs: &'a [usize]) -> (&'a [usize], &'a [usize]) {
+        inputs.split_at(inputs.partition_point(|&input| self.fragments[input].size <= self.capacity / 2))
     }
 
     /// Changes when the set of fragments does, whatever their order.

@@ -2,20 +2,27 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
+
+use crate::{Group, Merge};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Strategy {
     Full,
     Tiered,
+    Leveled,
+    TimeWindow,
 }
 
 impl Strategy {
-    pub const ALL: [Strategy; 2] = [Strategy::Full, Strategy::Tiered];
+    pub const ALL: [Strategy; 4] = [Strategy::Full, Strategy::Tiered, Strategy::Leveled, Strategy::TimeWindow];
 
     pub fn name(self) -> &'static str {
         match self {
             Strategy::Full => "full",
             Strategy::Tiered => "tiered",
+            Strategy::Leveled => "leveled",
+            Strategy::TimeWindow => "time-window",
         }
     }
 }
@@ -43,10 +50,58 @@ pub struct Policy {
     pub strategy: Strategy,
     pub threshold: usize,
     pub segments_per_merge: usize,
+    pub leftover_threshold: Option<usize>,
+    pub level0_trigger: usize,
+    pub level_size_ratio: usize,
+    pub window: Duration,
+    pub anchor_unit: Duration,
+    pub max_merge_inputs: Option<usize>,
+    pub max_merge_bytes: Option<u64>,
+    pub output_size: u64,
+    pub output_size_growth: usize,
+    pub max_fragments: Option<usize>,
+    pub settle_after: Option<Duration>,
 }
 
 impl Policy {
     pub fn new(strategy: Strategy) -> Policy {
-        Policy { strategy, threshold: 1, segments_per_merge: 8 }
+        Policy {
+            strategy,
+            threshold: 1,
+            segments_per_merge: 8,
+            leftover_threshold: None,
+            level0_trigger: 4,
+            level_size_ratio: 10,
+            window: Duration::from_secs(3600),
+            anchor_unit: Duration::from_nanos(1),
+            max_merge_inputs: None,
+            max_merge_bytes: None,
+            output_size: 64 << 20,
+            output_size_growth: 4,
+            max_fragments: None,
+            settle_after: None,
+        }
+    }
+
+    pub fn leftover_threshold(&self) -> usize {
+        self.leftover_threshold.unwrap_or(2 * self.segments_per_merge / 3).min(self.segments_per_merge).max(2)
+    }
+
+    pub(crate) fn ceiling(&self) -> Option<usize> {
+        self.max_fragments.or(match self.strategy {
+            Strategy::Tiered => Some((2 * self.segments_per_merge).max(16)),
+            Strategy::Leveled => Some((2 * self.level0_trigger).max(16)),
+            // A default would override the threshold, or merge closed windows with each other.
+            Strategy::Full | Strategy::TimeWindow => None,
+        })
+    }
+
+    /// A merge whose outputs have the size of `level`, or of a higher level if two inputs would not fit into that.
+    pub(crate) fn merge(&self, group: &Group, inputs: Vec<usize>, level: u32) -> Merge {
+        let needed = inputs.iter().map(|&input| group.fragments[input].size.saturating_mul(2)).max().unwrap_or(0);
+        let size_at =
+            |level: u32| self.output_size.saturating_mul((self.output_size_growth as u64).saturating_pow(level - 1));
+        let level = (level..64).find(|&level| size_at(level) >= needed).unwrap_or(level);
+        Merge::new(group, inputs, level, size_at(level).max(needed).min(group.capacity))
     }
 }

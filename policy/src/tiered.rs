@@ -2,17 +2,23 @@
 
 use crate::{Group, Merge, Policy};
 
+/// Sizes within this factor count as similar: wide enough for uneven appends, and narrower than a merge's growth.
+const SIMILAR: usize = 3;
+
+/// `candidates` are in order of size.
 pub(crate) fn plan(group: &Group, candidates: &[usize], policy: &Policy) -> Vec<Merge> {
     let size = |input: usize| group.fragments[input].size;
-    let mut rest = &candidates[..candidates.partition_point(|&input| size(input) <= group.capacity / 2)];
+    let enough = policy.leftover_threshold();
+    let mut rest = group.split_finished(candidates).0;
     let mut merges = Vec::new();
-    let mut level = 0;
-    while let Some(&smallest) = rest.first() {
-        let bound = size(smallest).max(1).saturating_mul(policy.segments_per_merge.min(3) as u64);
+    for level in 1.. {
+        let Some(&smallest) = rest.first() else { break };
+        let bound = size(smallest).max(1).saturating_mul(enough.min(SIMILAR) as u64);
         let (tier, larger) = rest.split_at(rest.partition_point(|&input| size(input) < bound).max(1));
-        level += 1;
-        let batches = tier.chunks_exact(policy.segments_per_merge);
-        merges.extend(batches.map(|inputs| Merge::new(group, inputs.to_vec(), level, group.capacity)));
+        // Neighbours in time go together, so that outputs overlap as little as their inputs allow.
+        let tier = group.in_span_order(tier);
+        let batches = tier.chunks(policy.segments_per_merge).filter(|inputs| inputs.len() >= enough);
+        merges.extend(batches.map(|inputs| policy.merge(group, inputs.to_vec(), level)));
         rest = larger;
     }
     merges

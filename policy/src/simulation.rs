@@ -1,0 +1,179 @@
+//! Replays an append workload through the real planner.
+
+use std::time::Duration;
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use crate::{Fragment, Group, Merge, Moment, Policy, Span, plan_group};
+
+/// Cells behave alike, so more than these only take longer.
+const MAX_CELLS: usize = 512;
+
+#[derive(Clone, Debug)]
+pub struct Workload {
+    pub shape: Shape,
+    pub appends: usize,
+    pub appends_per_cycle: usize,
+    pub append_interval: Duration,
+    /// The share of appends whose anchors lie anywhere in the past.
+    pub late_share: f64,
+    /// What a fragment stores beyond its size: a fixed header, and a multiple of the size for sidecars.
+    pub header_bytes: u64,
+    pub bytes_per_size: f64,
+    pub capacity: u64,
+    pub seed: u64,
+}
+
+#[derive(Clone, Debug)]
+pub enum Shape {
+    /// Each row falls into any cell with equal chance.
+    Uniform {
+        cells: usize,
+        rows: usize,
+        record_bytes: u64,
+    },
+    Observed(Vec<ObservedCell>),
+}
+
+#[derive(Clone, Debug)]
+pub struct ObservedCell {
+    /// The chance that an append touches the cell.
+    touch: f64,
+    sizes: Vec<u64>,
+}
+
+impl Workload {
+    /// Takes the shape of appends from the fragments that `groups` have now.
+    pub fn shaped_like(self, groups: &[Group]) -> Workload {
+        let busiest = groups.iter().map(|group| group.fragments.len()).max().unwrap_or(1);
+        let observe = |group: &Group| {
+            let mut sizes: Vec<u64> = group.fragments.iter().map(|fragment| fragment.size).collect();
+            sizes.sort_unstable();
+            // Far larger fragments come from earlier merges, not from appends.
+            let typical = sizes.get(sizes.len().saturating_sub(1) / 2).copied().unwrap_or(0);
+            sizes.retain(|&size| size <= typical.saturating_mul(4));
+            ObservedCell { touch: group.fragments.len() as f64 / busiest as f64, sizes }
+        };
+        let cells = groups.iter().step_by(groups.len().div_ceil(MAX_CELLS).max(1)).map(observe).collect();
+        let fragments = || groups.iter().flat_map(|group| &group.fragments);
+        let (small, large) = fragments().min().copied().zip(fragments().max().copied()).unwrap_or_default();
+        let slope = large.bytes.saturating_sub(small.bytes) as f64 / (large.size - small.size) as f64;
+        let bytes_per_size = if slope >= 1.0 && slope.is_finite() { slope } else { 1.0 };
+        let header_bytes = small.bytes.saturating_sub((small.size as f64 * bytes_per_size) as u64);
+        let capacity = groups.first().map_or(self.capacity, |group| group.capacity);
+        Workload { shape: Shape::Observed(cells), header_bytes, bytes_per_size, capacity, ..self }
+    }
+
+    /// The size that one append adds to each cell.
+    fn draw_sizes(&self, random: &mut Xoshiro256PlusPlus) -> Vec<u64> {
+        match &self.shape {
+            &Shape::Uniform { cells, rows, record_bytes } => {
+                let mut sizes = vec![0u64; cells.min(MAX_CELLS)];
+                // Beyond this many rows to a cell the spread is negligible, so they are drawn in bundles.
+                let bundle = rows.div_ceil(cells * 1000).max(1);
+                let draws = (rows / bundle) as f64 * sizes.len() as f64 / cells as f64;
+                for _ in 0..(draws + random.random::<f64>()) as usize {
+                    let cell = random.random_range(0..sizes.len());
+                    sizes[cell] = sizes[cell].saturating_add(record_bytes.saturating_mul(bundle as u64));
+                }
+                sizes
+            }
+            Shape::Observed(cells) => {
+                let draw = |cell: &ObservedCell| {
+                    if random.random_bool(cell.touch) {
+                        cell.sizes[random.random_range(0..cell.sizes.len())]
+                    } else {
+                        0
+                    }
+                };
+                cells.iter().map(draw).collect()
+            }
+        }
+    }
+
+    fn fragment(&self, size: u64, span: Span, identity: u64) -> Fragment {
+        let bytes = self.header_bytes.saturating_add((size as f64 * self.bytes_per_size) as u64);
+        Fragment { size, span, identity, bytes, is_held: false }
+    }
+}
+
+/// The state after one append, before any merge that it brings on.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Step {
+    pub mean_fragments: f64,
+    pub write_amplification: f64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Outcome {
+    /// Bytes rewritten per byte appended.
+    pub write_amplification: f64,
+    /// Fragments that a read of one populated cell touches, over the whole run.
+    pub mean_fragments: f64,
+    pub worst_fragments: usize,
+    pub merges: u64,
+    pub steps: Vec<Step>,
+}
+
+pub fn simulate(workload: &Workload, policy: &Policy) -> Outcome {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(workload.seed);
+    let anchors_per_append = (workload.append_interval.as_nanos() / policy.anchor_unit.as_nanos().max(1)).max(1) as u64;
+    let mut groups: Vec<Group> = Vec::new();
+    let (mut outcome, mut appended, mut rewritten, mut identities) = (Outcome::default(), 0.0, 0.0, 0..);
+    for append in 0..workload.appends {
+        let slot = if random.random_bool(workload.late_share) { random.random_range(0..=append) } else { append };
+        let first = (slot as u64).saturating_mul(anchors_per_append);
+        let span = Span { first, last: first.saturating_add(anchors_per_append - 1) };
+        let sizes = workload.draw_sizes(&mut random);
+        groups.resize_with(sizes.len(), || Group { capacity: workload.capacity, ..Group::default() });
+        for (group, size) in groups.iter_mut().zip(sizes).filter(|(_, size)| *size > 0) {
+            let fragment = workload.fragment(size, span, identities.next().unwrap_or(0));
+            appended += fragment.bytes as f64;
+            group.fragments.push(fragment);
+        }
+
+        let counts: Vec<usize> = groups.iter().map(|group| group.fragments.len()).filter(|&count| count > 0).collect();
+        let mean_fragments = counts.iter().sum::<usize>() as f64 / counts.len().max(1) as f64;
+        outcome.worst_fragments = counts.into_iter().fold(outcome.worst_fragments, usize::max);
+        outcome.mean_fragments += mean_fragments / workload.appends as f64;
+        outcome.steps.push(Step { mean_fragments, write_amplification: outcome.write_amplification });
+
+        if (append + 1) % workload.appends_per_cycle == 0 {
+            let moment =
+                Moment { now: workload.append_interval.saturating_mul(append as u32 + 1), quiet_for: Duration::ZERO };
+            for group in &mut groups {
+                let merges = plan_group(group, policy, moment);
+                outcome.merges += merges.len() as u64;
+                rewritten +=
+                    apply(group, &merges, |size, span| workload.fragment(size, span, identities.next().unwrap_or(0)))
+                        as f64;
+            }
+        }
+        outcome.write_amplification = rewritten / appended.max(1.0);
+    }
+    outcome
+}
+
+/// Replaces the inputs of `merges` with outputs that share their span evenly, and returns the bytes written.
+pub fn apply(group: &mut Group, merges: &[Merge], mut fragment: impl FnMut(u64, Span) -> Fragment) -> u64 {
+    let mut outputs = Vec::new();
+    for merge in merges {
+        let (total, span) = (group.size_of(&merge.inputs).max(1), group.span_of(&merge.inputs));
+        let anchor_at = |offset: u64| {
+            u128::from(span.first) + (u128::from(span.last - span.first) + 1) * u128::from(offset) / u128::from(total)
+        };
+        for offset in (0..total).step_by(merge.output_size as usize) {
+            let size = merge.output_size.min(total - offset);
+            let (first, end) = (anchor_at(offset), anchor_at(offset + size));
+            outputs.push(fragment(size, Span { first: first as u64, last: end.saturating_sub(1).max(first) as u64 }));
+        }
+    }
+    let mut inputs: Vec<usize> = merges.iter().flat_map(|merge| merge.inputs.iter().copied()).collect();
+    inputs.sort_unstable();
+    for input in inputs.into_iter().rev() {
+        group.fragments.swap_remove(input);
+    }
+    group.fragments.extend(&outputs);
+    outputs.iter().fold(0, |sum, output| sum.saturating_add(output.bytes))
+}
