@@ -17,6 +17,11 @@ pub trait Format: Send + Sync {
     /// The datasets of this format in `store`, by Ref name; none if the store holds something else.
     async fn refs(&self, store: &Store) -> Result<Vec<String>>;
 
+    /// Whether a Ref is meant to stay as it is, like a snapshot. A pattern never selects one.
+    fn is_frozen(&self, _ref_name: &str) -> bool {
+        false
+    }
+
     /// The dataset named by `options.ref_name`, or `None` if there is no such dataset of this format.
     async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>>;
 }
@@ -24,13 +29,24 @@ pub trait Format: Send + Sync {
 #[derive(Clone)]
 pub struct OpenOptions {
     pub ref_name: String,
+    pub rules: DatasetRules,
     pub clock: Arc<dyn Clock>,
     pub entropy: Entropy,
 }
 
-impl OpenOptions {
-    pub fn new(ref_name: &str, clock: Arc<dyn Clock>, entropy: Entropy) -> OpenOptions {
-        OpenOptions { ref_name: ref_name.to_owned(), clock, entropy }
+/// The settings of a dataset that its format acts on. The example config explains each one.
+#[derive(Clone, Debug, PartialEq)]
+pub struct DatasetRules {
+    pub publish_to: Option<String>,
+    pub lineage_cut_share: f64,
+    pub protect_branches: bool,
+    /// Leave the fragments that this Ref shares with others to the trunk.
+    pub keeps_inherited: bool,
+}
+
+impl Default for DatasetRules {
+    fn default() -> DatasetRules {
+        DatasetRules { publish_to: None, lineage_cut_share: 0.5, protect_branches: true, keeps_inherited: false }
     }
 }
 

@@ -9,13 +9,17 @@ mod shard;
 mod spool;
 mod store;
 mod survey;
+mod throttle;
 
 pub use clock::{Clock, Entropy, SystemClock};
 pub use error::{Error, ErrorKind, Result};
-pub use format::{Commit, Dataset, Edit, Format, OpenOptions, Problem, Published, StoredObject, Task, Verification};
+pub use format::{
+    Commit, Dataset, DatasetRules, Edit, Format, OpenOptions, Problem, Published, StoredObject, Task, Verification,
+};
 pub use job_io::{JobIo, Output, Reader};
 pub use meter::Meter;
 pub use shard::shard_of;
 pub use spool::Spool;
 pub use store::{Key, Listed, Location, Request, Store, StoreOptions, Swap, SwapLock, Versioned};
-pub use survey::{Field, Survey};
+pub use survey::{Field, Lineage, Survey, Uncuttable};
+pub use throttle::{Throttle, Throttles};

@@ -1,7 +1,9 @@
-//! Counts the bytes that a job moves.
+//! Counts the bytes that a job moves, and holds it to the rate limits.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::{Throttle, Throttles};
 
 #[derive(Debug, Default)]
 pub struct Meter {
@@ -10,11 +12,12 @@ pub struct Meter {
     spilled: AtomicU64,
     /// A meter that counts along, such as the dataset's above a job's.
     parent: Option<Arc<Meter>>,
+    throttles: Arc<Throttles>,
 }
 
 impl Meter {
-    pub fn within(parent: &Arc<Meter>) -> Arc<Meter> {
-        Arc::new(Meter { parent: Some(parent.clone()), ..Meter::default() })
+    pub fn within(parent: &Arc<Meter>, throttles: &Arc<Throttles>) -> Arc<Meter> {
+        Arc::new(Meter { parent: Some(parent.clone()), throttles: throttles.clone(), ..Meter::default() })
     }
 
     pub fn bytes_read(&self) -> u64 {
@@ -32,15 +35,23 @@ impl Meter {
 
     pub(crate) async fn read(&self, bytes: usize) {
         self.add(bytes, |meter| &meter.read).await;
+        self.pay(&self.throttles.read, bytes).await;
     }
 
     pub(crate) async fn wrote(&self, bytes: usize) {
         self.add(bytes, |meter| &meter.written).await;
+        self.pay(&self.throttles.write, bytes).await;
     }
 
     /// Notes bytes moved to or from scratch space.
     pub async fn spilled(&self, bytes: usize) {
         self.add(bytes, |meter| &meter.spilled).await;
+    }
+
+    async fn pay(&self, throttle: &Throttle, bytes: usize) {
+        if let Some(until) = throttle.book(bytes) {
+            tokio::time::sleep_until(until).await;
+        }
     }
 
     async fn add(&self, bytes: usize, counter: fn(&Meter) -> &AtomicU64) {

@@ -4,6 +4,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 use compactd_policy::Group;
+use serde::Serialize;
 
 use crate::{Error, Result};
 
@@ -11,6 +12,9 @@ pub struct Survey {
     /// Names the commit that was surveyed.
     pub version: String,
     pub fields: Vec<Field>,
+    pub lineage: Option<Lineage>,
+    /// A publish is due even without a merge, as when a second Ref has fallen behind its source.
+    pub is_behind: bool,
     /// Whatever the format needs to run merges that were planned on this survey.
     pub snapshot: Arc<dyn Any + Send + Sync>,
 }
@@ -35,6 +39,11 @@ pub struct Field {
     pub skipped: Option<String>,
     /// Why the field cannot be compacted: it is damaged, or in a form that cannot be carried over.
     pub refused: Option<String>,
+    /// Why some fragments are held.
+    pub held: Option<String>,
+    /// Any merge in this field would let the format shorten its lineage, and it is time to.
+    pub wants_rewrite: bool,
+    pub uncuttable: Option<Uncuttable>,
 }
 
 impl Field {
@@ -45,4 +54,24 @@ impl Field {
     pub fn fragments(&self) -> u64 {
         self.groups.iter().map(|group| group.fragments.len() as u64).sum()
     }
+}
+
+/// History that a format keeps in each commit, up to a limit at which it takes no more writes. In bytes.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Lineage {
+    pub used: u64,
+    pub limit: u64,
+}
+
+impl Lineage {
+    pub fn share_of(&self, bytes: u64) -> f64 {
+        bytes as f64 / self.limit as f64
+    }
+}
+
+/// The part of the lineage that is one field's and that no compaction can safely remove.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Uncuttable {
+    pub bytes: u64,
+    pub reason: &'static str,
 }

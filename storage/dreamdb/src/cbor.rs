@@ -8,7 +8,11 @@ use crate::limits;
 /// The error is a cause; the caller adds the object's name.
 pub type Parsed<T> = Result<T, String>;
 
-pub fn decode(mut bytes: &[u8]) -> Parsed<Value> {
+pub fn decode(bytes: &[u8]) -> Parsed<Value> {
+    decode_as(bytes)
+}
+
+pub fn decode_as<T: serde::de::DeserializeOwned>(mut bytes: &[u8]) -> Parsed<T> {
     use ciborium::de::Error;
     let value =
         ciborium::de::from_reader_with_recursion_limit(&mut bytes, limits::CBOR_DEPTH).map_err(

@@ -1,12 +1,14 @@
 //! Turns edits into the objects of the next commit: pages, Tracks and one Manifest.
 
+use std::collections::BTreeSet;
+
 use compactd_storage::{Edit, Error, JobIo, Result, Store};
 
 use crate::cbor::{self, Cbor, Parsed};
 use crate::hash::Hash;
-use crate::manifest::Manifest;
+use crate::manifest::{LINEAGE_LIMIT, Manifest};
 use crate::objects::NewObject;
-use crate::snapshot::{Content, Snapshot};
+use crate::snapshot::{Content, FieldState, Snapshot};
 
 /// Applies each edit whose inputs `snapshot` still has, and says which those were.
 pub fn apply_edits(store: &Store, snapshot: &mut Snapshot, edits: &[Edit]) -> Result<Vec<bool>> {
@@ -39,10 +41,12 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn new(snapshot: &Snapshot) -> Result<Draft> {
+    /// The changed fields lose their ancestry if the lineage would pass `cut_share` of its limit.
+    pub fn new(snapshot: &Snapshot, cut_share: f64) -> Result<Draft> {
         let mut manifest = Manifest::clone(&snapshot.manifest);
         manifest.parents = vec![snapshot.hash];
         let mut draft = Draft { manifest, objects: Vec::new(), has_changes: false };
+        let mut changed = Vec::new();
         for field in snapshot.fields.iter().filter(|field| field.is_revised) {
             let refuse = |cause| Error::refused(format!("field `{}`: {cause}", field.node.key.field));
             let (index, coverage) = match &field.content {
@@ -56,11 +60,27 @@ impl Draft {
             if track.address.hash != field.node.key.address {
                 draft.manifest.advance(&field.node, track.address.hash, coverage);
                 draft.objects.push(track);
-                draft.has_changes = true;
+                changed.push(&field.node);
             }
         }
-        draft.manifest.tracks.check_limit().map_err(Error::refused)?;
+        draft.skip_pages_of(snapshot);
+        draft.has_changes = !changed.is_empty();
+        let tracks = &mut draft.manifest.tracks;
+        if tracks.lineage_used().is_some_and(|used| used as f64 > cut_share * LINEAGE_LIMIT as f64) {
+            tracks.cut(&changed);
+            if let Some(used) = tracks.lineage_used().filter(|used| *used > LINEAGE_LIMIT) {
+                return Err(Error::refused(format!(
+                    "the lineage would take {used} bytes, and the SDK cannot open more than {LINEAGE_LIMIT}"
+                )));
+            }
+        }
         Ok(draft)
+    }
+
+    /// Leaves out the pages that `stored` shows to be in the store.
+    pub fn skip_pages_of(&mut self, stored: &Snapshot) {
+        let pages: BTreeSet<Hash> = stored.fields.iter().flat_map(FieldState::pages).collect();
+        self.objects.retain(|object| !pages.contains(&object.address.hash));
     }
 
     /// Writes everything durably, and returns the Manifest's hash. No Ref points at it yet.

@@ -4,16 +4,19 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use compactd_storage::{
-    Commit, Dataset, Edit, Error, Format, JobIo, OpenOptions, Published, Result, Store, Survey, Task, Verification,
+    Commit, Dataset, Edit, Error, Format, JobIo, OpenOptions, Published, Result, Store, Survey, SwapLock, Task,
+    Verification,
 };
 use parking_lot::Mutex;
 
+use crate::branches::Branches;
 use crate::commit::{Draft, apply_edits};
 use crate::hash::Hash;
-use crate::refs::{self, Ref};
+use crate::mirror::Mirror;
+use crate::refs::{self, Ref, Tip};
 use crate::snapshot::Snapshot;
 use crate::swap::Move;
-use crate::{execute, verify};
+use crate::{execute, survey, verify};
 
 pub struct DreamDb;
 
@@ -27,13 +30,28 @@ impl Format for DreamDb {
         Ok(refs::list(store).await?.into_iter().filter(|name| !refs::is_tag(name)).collect())
     }
 
+    fn is_frozen(&self, ref_name: &str) -> bool {
+        refs::is_frozen(ref_name)
+    }
+
     async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>> {
         let source = Ref::new(store, &options.ref_name)?;
         if source.read().await?.is_none() {
             return Ok(None);
         }
-        let (store, options) = (store.clone(), options.clone());
-        Ok(Some(Arc::new(DreamDataset { store, options, source, cache: Mutex::default(), in_doubt: Mutex::default() })))
+        let target = options.rules.publish_to.as_ref().map(|name| Ref::new(store, name)).transpose()?;
+        if target.as_ref().is_some_and(|target| target.name() == source.name() || refs::is_frozen(target.name())) {
+            return Err(Error::usage("`publish_to` must name another Ref, and no snapshot or tag"));
+        }
+        Ok(Some(Arc::new(DreamDataset {
+            store: store.clone(),
+            options: options.clone(),
+            source,
+            target,
+            cache: Mutex::default(),
+            branches: Default::default(),
+            in_doubt: Mutex::default(),
+        })))
     }
 }
 
@@ -41,7 +59,10 @@ struct DreamDataset {
     store: Store,
     options: OpenOptions,
     source: Ref,
+    /// The `publish_to` Ref, which then moves in place of the source.
+    target: Option<Ref>,
     cache: Mutex<Cache>,
+    branches: tokio::sync::Mutex<Branches>,
     /// A publish whose outcome is not known yet.
     in_doubt: Mutex<Option<Attempt>>,
 }
@@ -49,7 +70,17 @@ struct DreamDataset {
 #[derive(Default)]
 struct Cache {
     snapshot: Option<Arc<Snapshot>>,
-    survey: Option<Arc<Survey>>,
+    mirror: Option<Arc<Mirror>>,
+    survey: Option<(Shown, Arc<Survey>)>,
+}
+
+/// The Manifests of the source and the target that a survey shows.
+type Shown = (Hash, Option<Hash>);
+
+/// Where the Refs pointed at one time.
+struct Tips {
+    source: Tip,
+    target: Option<Tip>,
 }
 
 #[derive(Clone)]
@@ -60,27 +91,57 @@ struct Attempt {
 }
 
 impl DreamDataset {
-    async fn snapshot(&self, hash: Hash) -> Result<Arc<Snapshot>> {
-        let previous = self.cache.lock().snapshot.clone();
-        // A refused field is read again each time, so that a repair is noticed.
-        if let Some(same) = previous.as_ref().filter(|same| same.hash == hash && !same.has_refused_field()) {
-            return Ok(same.clone());
-        }
-        let snapshot = Arc::new(Snapshot::load(&self.store, hash, previous.as_deref()).await?);
-        self.cache.lock().snapshot = Some(snapshot.clone());
-        Ok(snapshot)
+    fn moving_ref(&self) -> &Ref {
+        self.target.as_ref().unwrap_or(&self.source)
+    }
+
+    async fn tips(&self) -> Result<Tips> {
+        // The target first, so that the source that we read is never older than the one that it reflects.
+        let target = match &self.target {
+            Some(target) => target.read().await?,
+            None => None,
+        };
+        Ok(Tips { target, source: self.source.read_required().await? })
+    }
+
+    /// The source's snapshot, with the merges that the `publish_to` Ref already has.
+    async fn view(&self, tips: &Tips) -> Result<(Snapshot, Option<Arc<Mirror>>)> {
+        let (previous, known) = {
+            let cache = self.cache.lock();
+            (cache.snapshot.clone(), cache.mirror.clone())
+        };
+        let mirror = match (&tips.target, known) {
+            (None, _) => None,
+            (Some(tip), Some(known)) if known.snapshot.hash == tip.manifest => Some(known),
+            (Some(tip), known) => {
+                let names = (self.source.name(), self.moving_ref().name());
+                Some(Arc::new(
+                    Mirror::load(&self.store, names, tip.manifest, previous.as_deref(), known.as_deref()).await?,
+                ))
+            }
+        };
+        let mut view = Snapshot::load(&self.store, tips.source.manifest, previous.as_deref()).await?;
+        let mut cache = self.cache.lock();
+        (cache.snapshot, cache.mirror) = (Some(Arc::new(view.clone())), mirror.clone());
+        drop(cache);
+        mirror.iter().try_for_each(|mirror| mirror.carry_over(&mut view))?;
+        Ok((view, mirror))
+    }
+
+    fn is_behind(&self, view: &Snapshot, mirror: Option<&Mirror>) -> bool {
+        self.target.is_some() && mirror.is_none_or(|mirror| mirror.source != view.hash)
     }
 
     fn moved(&self) -> Error {
         Error::conflict(format!(
             "the Ref `{}` moved during the compaction, so nothing was published",
-            self.source.name()
+            self.moving_ref().name()
         ))
     }
 
-    async fn send(&self, attempt: Attempt, lock: &compactd_storage::SwapLock) -> Result<Published> {
+    async fn send(&self, attempt: Attempt, lock: &SwapLock) -> Result<Published> {
         *self.in_doubt.lock() = Some(attempt.clone());
-        let has_landed = attempt.swap.send(&self.store, &self.source, lock).await?;
+        let has_landed = attempt.swap.send(&self.store, self.moving_ref(), lock).await?;
         *self.in_doubt.lock() = None;
         if has_landed {
             Ok(Published { version: Some(attempt.swap.to.to_string()), applied: attempt.applied })
@@ -101,15 +162,41 @@ impl Dataset for DreamDataset {
     }
 
     async fn survey(&self) -> Result<Arc<Survey>> {
-        let snapshot = self.snapshot(self.source.read_required().await?.manifest).await?;
-        let is_current =
-            |survey: &Arc<Survey>| survey.snapshot::<Snapshot>().is_ok_and(|seen| std::ptr::eq(seen, &*snapshot));
-        if let Some(survey) = self.cache.lock().survey.clone().filter(is_current) {
+        let tips = self.tips().await?;
+        let shown = (tips.source.manifest, tips.target.as_ref().map(|tip| tip.manifest));
+        // A repair, or the end of a branch, does not move our Ref.
+        let is_final =
+            |survey: &Survey| survey.fields.iter().all(|field| field.refused.is_none() && field.held.is_none());
+        if let Some((_, survey)) =
+            self.cache.lock().survey.clone().filter(|(seen, survey)| *seen == shown && is_final(survey))
+        {
             return Ok(survey);
         }
-        let fields = snapshot.fields.iter().map(|field| snapshot.describe(&self.store, field)).collect();
-        let survey = Arc::new(Survey { version: snapshot.hash.to_string(), fields, snapshot });
-        self.cache.lock().survey = Some(survey.clone());
+
+        let (view, mirror) = self.view(&tips).await?;
+        let rules = &self.options.rules;
+        let (mut fields, lineage) = survey::describe(&self.store, &view, rules.lineage_cut_share);
+        if let Some((source, _)) = view.manifest.mirrored(self.source.name()).filter(|_| self.target.is_none()) {
+            for field in &mut fields {
+                field
+                    .groups
+                    .iter_mut()
+                    .flat_map(|group| &mut group.fragments)
+                    .for_each(|fragment| fragment.is_held = true);
+                field.skipped = Some(format!("this Ref is the `publish_to` of `{source}`; compact that one"));
+            }
+        } else if rules.protect_branches && self.target.is_none() {
+            let mut branches = self.branches.lock().await;
+            branches.refresh(&self.store, self.source.name(), &view).await?;
+            view.fields
+                .iter()
+                .zip(&mut fields)
+                .for_each(|(field, described)| branches.hold(&view, field, rules.keeps_inherited, described));
+        }
+        let is_behind = self.is_behind(&view, mirror.as_deref());
+        let survey =
+            Arc::new(Survey { version: view.hash.to_string(), fields, lineage, is_behind, snapshot: Arc::new(view) });
+        self.cache.lock().survey = Some((shown, survey.clone()));
         Ok(survey)
     }
 
@@ -119,27 +206,31 @@ impl Dataset for DreamDataset {
 
     async fn publish(&self, commit: Commit<'_>) -> Result<Published> {
         // Holding a local Ref's lock while the metadata is rebuilt means that no writer can starve us.
-        let lock = self.source.lock().await?;
+        let lock = self.moving_ref().lock().await?;
         let in_doubt = self.in_doubt.lock().clone();
         if let Some(attempt) = in_doubt.filter(|attempt| attempt.edits == commit.edits) {
             return self.send(attempt, &lock).await;
         }
-        let tip = self.source.read_required().await?;
-        if commit.base.is_some_and(|base| base != tip.manifest.to_string()) {
+        let tips = self.tips().await?;
+        if self.target.is_none() && commit.base.is_some_and(|base| base != tips.source.manifest.to_string()) {
             return Err(self.moved());
         }
-        let mut snapshot = Snapshot::clone(&*self.snapshot(tip.manifest).await?);
-        let applied = apply_edits(&self.store, &mut snapshot, commit.edits)?;
-        let draft = Draft::new(&snapshot)?;
-        if !draft.has_changes {
+        let (mut view, mirror) = self.view(&tips).await?;
+        let applied = apply_edits(&self.store, &mut view, commit.edits)?;
+        let mut draft = Draft::new(&view, self.options.rules.lineage_cut_share)?;
+        if !(self.is_behind(&view, mirror.as_deref()) || (draft.has_changes && applied.contains(&true))) {
             return Ok(Published { version: None, applied: vec![false; applied.len()] });
         }
-        let manifest = draft.write(&self.store, self.options.clock.now_nanos(), "compact").await?;
-        self.send(
-            Attempt { swap: Move { from: Some(tip), to: manifest }, edits: commit.edits.to_vec(), applied },
-            &lock,
-        )
-        .await
+        let from = match &self.target {
+            Some(target) => {
+                draft.manifest.mark_as_mirror(target.name(), self.source.name(), view.hash);
+                mirror.iter().for_each(|mirror| draft.skip_pages_of(&mirror.snapshot));
+                tips.target
+            }
+            None => Some(tips.source),
+        };
+        let to = draft.write(&self.store, self.options.clock.now_nanos(), "compact").await?;
+        self.send(Attempt { swap: Move { from, to }, edits: commit.edits.to_vec(), applied }, &lock).await
     }
 
     async fn verify(&self, io: &JobIo) -> Result<Verification> {

@@ -1,5 +1,6 @@
 //! The DreamDB format, as its SDK 0.0.16 reads and writes it. `docs/dreamdb.md` describes the behaviour.
 
+mod branches;
 mod bucket;
 mod cbor;
 mod change;
@@ -9,6 +10,7 @@ mod execute;
 mod hash;
 mod limits;
 mod manifest;
+mod mirror;
 mod objects;
 mod opaque;
 mod outboard;
@@ -19,6 +21,7 @@ pub mod sample;
 mod scalar;
 mod snapshot;
 mod spatial;
+mod survey;
 mod swap;
 mod verify;
 

@@ -1,5 +1,6 @@
 //! Where objects live, and reading them with their hash checked.
 
+use bytes::Bytes;
 use ciborium::Value;
 use compactd_policy::Span;
 use compactd_storage::{Error, Key, Result, Store};
@@ -40,13 +41,18 @@ impl Address {
         Error::damaged(&self.key, cause)
     }
 
-    /// Fetches a CBOR object and reads it with `parse`.
-    pub async fn load<T>(&self, store: &Store, parse: impl FnOnce(Value) -> Parsed<T>) -> Result<T> {
+    /// Fetches a metadata object.
+    pub async fn read(&self, store: &Store) -> Result<Bytes> {
         let is_manifest = self.key.as_str().starts_with("manifests/");
         let limit = if is_manifest { limits::MANIFEST_BYTES } else { limits::METADATA_BYTES };
         let bytes = store.get_required(&self.key, limit).await?;
         self.check(Hash::of(&bytes))?;
-        cbor::decode(&bytes).and_then(parse).map_err(|cause| self.damaged(cause))
+        Ok(bytes)
+    }
+
+    /// Fetches a CBOR object and reads it with `parse`.
+    pub async fn load<T>(&self, store: &Store, parse: impl FnOnce(Value) -> Parsed<T>) -> Result<T> {
+        cbor::decode(&self.read(store).await?).and_then(parse).map_err(|cause| self.damaged(cause))
     }
 }
 

@@ -103,6 +103,10 @@ impl<E: IndexEntry> Page<E> {
         })
     }
 
+    pub fn stored(self: &Arc<Self>) -> Vec<Hash> {
+        self.walk().filter(|page| page.unwritten.is_none()).map(|page| page.hash).collect()
+    }
+
     pub fn unwritten(self: &Arc<Self>, dir: &TrackDir) -> impl Iterator<Item = NewObject> {
         self.walk().filter_map(|page| {
             Some(NewObject { bytes: page.unwritten.clone()?, address: dir.object("index", page.hash) })

@@ -17,6 +17,11 @@ pub fn is_tag(name: &str) -> bool {
     name.starts_with("tags/")
 }
 
+/// Tags, and snapshots, which only the `@` in their names marks.
+pub fn is_frozen(name: &str) -> bool {
+    is_tag(name) || name.contains('@')
+}
+
 /// Every valid name under `refs/`, snapshots and tags included. The rest are the SDK's temporary files.
 pub async fn list(store: &Store) -> Result<Vec<String>> {
     let listed = store.list("refs").await?;

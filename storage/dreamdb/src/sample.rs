@@ -133,7 +133,7 @@ impl Sample {
         }
         io.settle().await?;
         snapshot.fields[0].apply(&[&change.to_value()]).map_err(Error::usage)?;
-        let manifest = Draft::new(&snapshot)?.write(&self.store, self.clock.now_nanos(), "append").await?;
+        let manifest = Draft::new(&snapshot, 1.0)?.write(&self.store, self.clock.now_nanos(), "append").await?;
         self.send(Move { from: Some(tip), to: manifest }).await
     }
 

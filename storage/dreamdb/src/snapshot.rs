@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ciborium::Value;
-use compactd_storage::{Error, ErrorKind, Field, Result, Store};
+use compactd_storage::{Error, ErrorKind, Result, Store};
 use futures::future::try_join_all;
 
 use crate::cbor::{Cbor, Parsed};
@@ -11,7 +11,7 @@ use crate::change::Change;
 use crate::hash::Hash;
 use crate::manifest::{Manifest, Node};
 use crate::objects::Address;
-use crate::pages::IndexEntry;
+use crate::pages::{IndexEntry, Page};
 use crate::scalar::{ScalarTrack, ScalarType};
 use crate::spatial::{Layout, Modality, SpatialTrack};
 
@@ -65,10 +65,6 @@ impl Snapshot {
         self.fields.iter().find(|field| field.node.is_same_field(node))
     }
 
-    pub fn has_refused_field(&self) -> bool {
-        self.fields.iter().any(|field| matches!(field.content, Content::Refused(_)))
-    }
-
     /// Why a field that loaded well must not be rewritten all the same.
     pub fn obstacle(&self, store: &Store, node: &Node) -> Option<&'static str> {
         if self.manifest.has_lockless_writers() && store.directory().is_some() {
@@ -76,33 +72,18 @@ impl Snapshot {
         }
         self.manifest.tracks.obstacle(node)
     }
-
-    pub fn describe(&self, store: &Store, field: &FieldState) -> Field {
-        let key = &field.node.key;
-        let kind = match (Modality::parse(&key.modality), ScalarType::of_modality(&key.modality)) {
-            (Some(_), _) => "embedding",
-            (_, Some(_)) => "scalar",
-            _ => "other",
-        };
-        let mut described = Field { name: key.field.clone(), modality: key.modality.clone(), kind, ..Field::default() };
-        match &field.content {
-            Content::Spatial(track) => {
-                described.groups = track.groups();
-                described.cells = described.groups.len() as u64;
-            }
-            Content::Scalar(track) => (described.groups, described.cells) = (track.groups(), track.values() as u64),
-            Content::Overlaid => described.skipped = Some("hot items are pending; flush them first".to_owned()),
-            Content::Opaque => described.skipped = Some("this kind of field has no fragments to merge".to_owned()),
-            Content::Refused(error) => described.refused = Some(error.to_string()),
-        }
-        if !described.groups.is_empty() {
-            described.refused = self.obstacle(store, &field.node).map(str::to_owned);
-        }
-        described
-    }
 }
 
 impl FieldState {
+    /// The index pages of this field that are in the store.
+    pub fn pages(&self) -> Vec<Hash> {
+        match &self.content {
+            Content::Spatial(track) => track.root().map(Page::stored).unwrap_or_default(),
+            Content::Scalar(track) => track.root.as_ref().map(Page::stored).unwrap_or_default(),
+            _ => Vec::new(),
+        }
+    }
+
     /// Applies each encoded [`Change`] whose inputs are still there, and says which those were.
     pub fn apply(&mut self, changes: &[&Value]) -> Parsed<Vec<bool>> {
         fn parse<E: IndexEntry>(changes: &[&Value]) -> Parsed<Vec<Change<E>>> {

@@ -1,9 +1,9 @@
 //! Moving a Ref, and finding out whether it moved when the store's answer does not say.
 
-use compactd_storage::{Error, ErrorKind, Result, Store, Swap, SwapLock};
+use compactd_storage::{Error, Result, Store, Swap, SwapLock};
 
 use crate::hash::Hash;
-use crate::manifest::Manifest;
+use crate::manifest::History;
 use crate::refs::{Ref, Tip};
 
 /// How far back to look for our Manifest. The search normally ends at the Manifest that we replaced.
@@ -43,10 +43,9 @@ impl Move {
             if current == self.to || Some(current) == from {
                 break;
             }
-            match Manifest::load_parents(store, current).await {
-                Ok(parents) if !parents.is_empty() => current = parents[0],
-                Err(error) if error.kind() != ErrorKind::Refused => return Err(error),
-                _ => break,
+            match History::load(store, current).await?.and_then(|history| history.parents.first().copied()) {
+                Some(parent) => current = parent,
+                None => break,
             }
         }
         Ok(current == self.to)

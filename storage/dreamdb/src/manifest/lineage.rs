@@ -11,23 +11,35 @@ use crate::objects::Coverage;
 
 const FORMS: [&str; 4] = ["lineage-v1", "lineage-v2", "lineage-v4", "lineage-v5"];
 /// The SDK cannot open a Manifest whose encoded Track list is longer.
-const LINEAGE_LIMIT: usize = 1 << 20;
+pub const LINEAGE_LIMIT: u64 = 1 << 20;
 
 #[derive(Clone)]
 pub struct Tracks {
     pub active: Vec<Node>,
     /// `None` in a Legacy Manifest, which is a plain array of nodes.
-    ancestry: Option<Ancestry>,
+    ancestry: Option<Graph>,
 }
 
 #[derive(Clone)]
-struct Ancestry {
+struct Graph {
     form: String,
     superseded: BTreeMap<NodeKey, Node>,
     /// From child to parent.
     edges: BTreeMap<NodeKey, NodeKey>,
     claims: Option<Value>,
     origins: Option<Value>,
+}
+
+/// What one field's superseded Tracks take up in the lineage.
+#[derive(Clone, Copy, Default)]
+pub struct Ancestry {
+    pub bytes: u64,
+    /// What would be left after a cut.
+    pub kept_bytes: u64,
+}
+
+fn edge_value(child: &NodeKey, parent: &NodeKey) -> Value {
+    cbor::map([("child", child.to_value()), ("exact_parent", parent.to_value())])
 }
 
 fn parse_link(link: &Value, parent: &str) -> Parsed<(NodeKey, NodeKey)> {
@@ -47,7 +59,7 @@ impl Tracks {
         tracks.only_keys(&["form", "edges", "active", "lineage", "backfill_claims", "origins"])?;
         let links = tracks.get_each("edges", |edge| parse_link(edge, "exact_parent"))?;
         let link_count = links.len();
-        let ancestry = Ancestry {
+        let ancestry = Graph {
             form: form.to_owned(),
             superseded: tracks
                 .get_each("lineage", Node::parse)?
@@ -67,12 +79,9 @@ impl Tracks {
     pub fn to_value(&self) -> Value {
         let active = cbor::list(self.active.iter().map(Node::to_value));
         let Some(ancestry) = &self.ancestry else { return active };
-        let edge = |(child, parent): (&NodeKey, &NodeKey)| {
-            cbor::map([("child", child.to_value()), ("exact_parent", parent.to_value())])
-        };
         let mut tracks = cbor::map([
             ("form", ancestry.form.as_str().into()),
-            ("edges", cbor::list(ancestry.edges.iter().map(edge))),
+            ("edges", cbor::list(ancestry.edges.iter().map(|(child, parent)| edge_value(child, parent)))),
             ("active", active),
             ("lineage", cbor::list(ancestry.superseded.values().map(Node::to_value))),
         ]);
@@ -88,14 +97,56 @@ impl Tracks {
         self.ancestry.is_none()
     }
 
-    pub fn check_limit(&self) -> Parsed<()> {
-        let used = cbor::encode_as_is(&self.to_value()).len();
-        if used > LINEAGE_LIMIT && !self.is_legacy() {
-            return Err(format!(
-                "the lineage would take {used} bytes, and the SDK cannot open more than {LINEAGE_LIMIT}"
-            ));
+    /// A Legacy Manifest has no lineage.
+    pub fn lineage_used(&self) -> Option<u64> {
+        (!self.is_legacy()).then(|| cbor::encode_as_is(&self.to_value()).len() as u64)
+    }
+
+    /// Why a new Track of this field must keep its edge to the old one, if it must.
+    pub fn why_uncuttable(&self, node: &Node) -> Option<&'static str> {
+        let is_filled = |list: &Option<Value>| {
+            list.as_ref().is_some_and(|list| list.as_array().is_none_or(|items| !items.is_empty()))
+        };
+        if node.role != "base" {
+            return Some("a layer must descend from its parent field");
         }
-        Ok(())
+        let has_provenance =
+            self.ancestry.as_ref().is_some_and(|graph| is_filled(&graph.claims) || is_filled(&graph.origins));
+        has_provenance
+            .then_some("the Manifest has origins or backfill claims, under which a cut is not known to be safe")
+    }
+
+    /// Drops the ancestry of those of `fields` that allow it. Their Tracks must be new in this Manifest: one Track
+    /// has to have one ancestry on every Ref that may be merged.
+    pub fn cut(&mut self, fields: &[&Node]) {
+        let is_cut =
+            |node: &&Node| fields.iter().any(|field| field.is_same_field(node)) && self.why_uncuttable(node).is_none();
+        let children: Vec<NodeKey> = self.active.iter().filter(is_cut).map(|node| node.key.clone()).collect();
+        if let Some(graph) = self.ancestry.as_mut().filter(|_| !children.is_empty()) {
+            graph.edges.retain(|child, _| !children.contains(child));
+            self.drop_unreachable();
+        }
+    }
+
+    /// By field name, supposing that `cuttable` are cut.
+    pub fn ancestries(&self, cuttable: &[&Node]) -> BTreeMap<&str, Ancestry> {
+        let mut after = self.clone();
+        after.cut(cuttable);
+        let mut ancestries: BTreeMap<&str, Ancestry> = BTreeMap::new();
+        for (key, node) in self.ancestry.iter().flat_map(|graph| &graph.superseded) {
+            let bytes = cbor::encode_as_is(&node.to_value()).len() + cbor::encode_as_is(&edge_value(key, key)).len();
+            let ancestry = ancestries.entry(&key.field).or_default();
+            ancestry.bytes += bytes as u64;
+            if after.ancestry.as_ref().is_some_and(|graph| graph.superseded.contains_key(key)) {
+                ancestry.kept_bytes += bytes as u64;
+            }
+        }
+        ancestries
+    }
+
+    pub fn is_within_one_commit(&self, node: &Node, ancestor: &Node) -> bool {
+        node.key == ancestor.key
+            || self.ancestry.as_ref().and_then(|graph| graph.edges.get(&node.key)) == Some(&ancestor.key)
     }
 
     /// Why replacing this field's Track would leave the Manifest inconsistent, if it would.

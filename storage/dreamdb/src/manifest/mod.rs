@@ -1,16 +1,22 @@
 //! Manifests. The parts that compaction changes are typed; everything else is carried over as it was read.
 
+mod history;
 mod lineage;
 mod node;
 
 use ciborium::Value;
 use compactd_storage::{Result, Store};
-pub use lineage::Tracks;
+pub use history::History;
+pub use lineage::{Ancestry, LINEAGE_LIMIT, Tracks};
 pub use node::Node;
 
 use crate::cbor::{self, Cbor, Parsed};
 use crate::hash::Hash;
 use crate::objects::{Address, Coverage, NewObject};
+
+/// The top-level key that marks the Manifest of a `publish_to` Ref.
+const MIRROR_KEY: &str = "compactd.publish_to";
+const MIRROR_VERSION: u64 = 1;
 
 #[derive(Clone)]
 pub struct Manifest {
@@ -26,11 +32,6 @@ impl Manifest {
         Address::manifest(hash).load(store, Manifest::parse).await
     }
 
-    /// Only the parents, which every form of Manifest has.
-    pub async fn load_parents(store: &Store, hash: Hash) -> Result<Vec<Hash>> {
-        Address::manifest(hash).load(store, |manifest| manifest.get_each("parents", Cbor::address)).await
-    }
-
     pub fn parse(mut rest: Value) -> Parsed<Manifest> {
         let tracks = rest.get("tracks", Tracks::parse)?;
         let parents = rest.get_each("parents", Cbor::address)?;
@@ -43,6 +44,28 @@ impl Manifest {
     /// Release 0.0.3 moves a local Ref without taking its lock.
     pub fn has_lockless_writers(&self) -> bool {
         self.registry.find("vortex.schema").is_some() && self.registry.find("dreamdb.schema").is_none()
+    }
+
+    /// If this is a Manifest that we wrote for the `publish_to` Ref `name`: the source Ref and its Manifest.
+    /// The SDK carries the mark over into its own commits, but those have another parent.
+    pub fn mirrored(&self, name: &str) -> Option<(&str, Hash)> {
+        let mark = self.rest.find(MIRROR_KEY)?;
+        let source = mark.get("source_manifest", Cbor::address).ok()?;
+        let is_own = mark.get("version", Cbor::uint) == Ok(MIRROR_VERSION) && mark.get("ref", Cbor::text) == Ok(name);
+        mark.get("source_ref", Cbor::text)
+            .ok()
+            .filter(|_| is_own && self.parents == [source])
+            .map(|name| (name, source))
+    }
+
+    pub fn mark_as_mirror(&mut self, name: &str, source_name: &str, source: Hash) {
+        let mark = cbor::map([
+            ("version", MIRROR_VERSION.into()),
+            ("ref", name.into()),
+            ("source_ref", source_name.into()),
+            ("source_manifest", source.into()),
+        ]);
+        self.rest.set(MIRROR_KEY, mark);
     }
 
     /// Makes `track` the current Track of the field at `node`.

@@ -27,7 +27,7 @@ const GROUP_KEY: &str = "values";
 pub struct ScalarTrack {
     pub dir: TrackDir,
     pub value_type: ScalarType,
-    entries: Vec<ScalarEntry>,
+    pub entries: Vec<ScalarEntry>,
     /// The B-tree that the entries were loaded from.
     pub root: Option<Arc<Page<ScalarEntry>>>,
     /// Old releases keep every index inline, and then so do we.
@@ -77,7 +77,7 @@ impl ScalarTrack {
             let ends = entries.iter().filter_map(|entry| entry.slice).map(|(offset, len)| offset.saturating_add(len));
             let size = ends.max().unwrap_or(1);
             let span = pages::coverage(entries).unwrap_or(Coverage::EMPTY).span();
-            Fragment { size, span, identity: pack.identity(), bytes: size }
+            Fragment { size, span, identity: pack.identity(), bytes: size, is_held: false }
         };
         let fragments: Vec<Fragment> = self.packs().into_iter().map(fragment).collect();
         if fragments.is_empty() {
@@ -105,9 +105,7 @@ impl ScalarTrack {
             return Ok((cbor::list(entries.iter().map(ScalarEntry::to_value)), coverage));
         }
         let root = tree::build(self.value_type, entries)?;
-        let stored: std::collections::BTreeSet<Hash> =
-            self.root.iter().flat_map(Page::walk).map(|page| page.hash).collect();
-        unwritten.extend(root.unwritten(&self.dir).filter(|page| !stored.contains(&page.address.hash)));
+        unwritten.extend(root.unwritten(&self.dir));
         let index = cbor::map([
             ("form", BTREE_FORM.into()),
             ("root", root.hash.into()),

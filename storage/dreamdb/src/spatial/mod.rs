@@ -103,7 +103,8 @@ impl SpatialTrack {
             }
             let size = entry.bytes.saturating_sub(self.layout.header_len as u64);
             let bytes = entry.bytes.saturating_add(self.layout.vectors_len(entry).unwrap_or(0));
-            let fragment = Fragment { size, span: entry.range.span(), identity: entry.bucket.identity(), bytes };
+            let fragment =
+                Fragment { size, span: entry.range.span(), identity: entry.bucket.identity(), bytes, is_held: false };
             groups.last_mut().into_iter().for_each(|group| group.fragments.push(fragment));
         }
         groups
