@@ -4,28 +4,32 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Meter, Store};
+use compactd_storage::{Lineage, Meter, Store};
 use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::export::Durations;
-use crate::{DatasetId, FieldSummary, Refusal};
+use crate::{DatasetId, FieldSummary, Refusal, Sample};
 
 /// Why work that is wanted does not go ahead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Deferral {
+    DiskSpace,
+    Memory,
+    IoStall,
+    DiskThroughput,
     PublishInterval,
+    WriterActive,
     Locked,
 }
 
 impl Deferral {
-    pub const ALL: [Deferral; 2] = [Deferral::PublishInterval, Deferral::Locked];
+    /// In the order of the variants.
+    pub const NAMES: [&str; 7] =
+        ["disk_space", "memory", "io_stall", "disk_throughput", "publish_interval", "writer_active", "locked"];
 
     pub fn name(self) -> &'static str {
-        match self {
-            Deferral::PublishInterval => "publish_interval",
-            Deferral::Locked => "locked",
-        }
+        Deferral::NAMES[self as usize]
     }
 }
 
@@ -34,10 +38,9 @@ pub struct DatasetStatus {
     pub format: Option<&'static str>,
     pub version: Option<String>,
     pub fields: Vec<FieldSummary>,
+    pub lineage: Option<Lineage>,
     pub backlog_merges: u64,
     pub backlog_bytes: u64,
-    /// The backlog when the latest plan was made.
-    pub planned_bytes: u64,
     pub running: Vec<RunningMerge>,
     pub deferred: Option<&'static str>,
     pub quarantined: Vec<Refusal>,
@@ -109,6 +112,7 @@ pub struct Board(Arc<Mutex<Shared>>);
 struct Shared {
     datasets: BTreeMap<DatasetId, Arc<DatasetBoard>>,
     restarts: u64,
+    pressure: Sample,
 }
 
 impl Board {
@@ -119,6 +123,18 @@ impl Board {
     /// How many actors have died and been replaced.
     pub fn restarts(&self) -> u64 {
         self.0.lock().restarts
+    }
+
+    pub fn pressure(&self) -> Sample {
+        self.0.lock().pressure.clone()
+    }
+
+    pub(crate) fn set_pressure(&self, sample: Sample) {
+        self.0.lock().pressure = sample;
+    }
+
+    pub(crate) fn retain(&self, keep: impl Fn(&DatasetId) -> bool) {
+        self.0.lock().datasets.retain(|id, _| keep(id));
     }
 
     pub(crate) fn count_restart(&self) {

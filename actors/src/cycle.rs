@@ -48,6 +48,8 @@ pub struct Report {
     pub bytes_written: u64,
     pub conflicts: u64,
     pub refused: Vec<Refusal>,
+    /// Why fragments that the policy might have merged were left.
+    pub held: Vec<String>,
 }
 
 /// Edits on their way into one commit. A batch never changes: that is how a format recognises a repeat.
@@ -64,7 +66,10 @@ pub struct Cycle {
     queue: VecDeque<(u64, Task)>,
     busy_shards: BTreeSet<u64>,
     finished: Vec<(Task, Edit)>,
+    /// Since when there has been something to publish.
     pub first_finished_at: Option<Instant>,
+    /// The longest deferral has passed, so this cycle does not yield to load.
+    pub is_forced: bool,
     pub batch: Option<Batch>,
     pub report: Report,
     compacted_groups: BTreeSet<(String, String)>,
@@ -72,14 +77,21 @@ pub struct Cycle {
 
 impl Cycle {
     pub fn new(plan: Plan) -> Cycle {
+        let held = plan
+            .survey
+            .fields
+            .iter()
+            .filter_map(|field| Some(format!("field `{}`: {}", field.name, field.held.as_ref()?)))
+            .collect();
         Cycle {
             base: plan.survey.version.clone(),
             queue: plan.tasks.into_iter().map(|task| (shard_of(&task.group().key, SHARDS), task)).collect(),
             busy_shards: BTreeSet::new(),
             finished: Vec::new(),
-            first_finished_at: None,
+            first_finished_at: plan.survey.is_behind.then(Instant::now),
+            is_forced: false,
             batch: None,
-            report: Report { cells_examined: plan.cells_examined, refused: plan.refused, ..Report::default() },
+            report: Report { cells_examined: plan.cells_examined, refused: plan.refused, held, ..Report::default() },
             compacted_groups: BTreeSet::new(),
         }
     }
@@ -93,7 +105,7 @@ impl Cycle {
     }
 
     pub fn is_over(&self) -> bool {
-        !self.is_merging() && self.finished.is_empty() && self.batch.is_none()
+        !self.is_merging() && self.first_finished_at.is_none() && self.batch.is_none()
     }
 
     /// The tasks of the next job. Their shards belong to that job until [`Cycle::end_job`].

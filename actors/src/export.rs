@@ -86,6 +86,27 @@ impl Board {
             "Actors that panicked or hung and were replaced.",
             self.restarts(),
         );
+        let pressure = self.pressure();
+        let signals = [
+            (
+                "compactd_pressure_io_stall_ratio",
+                "Share of time that some task waited for IO.",
+                pressure.io_stall_percent.map(|percent| percent / 100.0),
+            ),
+            (
+                "compactd_pressure_disk_bytes_per_second",
+                "Throughput of the stores' disks, less our own.",
+                pressure.disk_throughput,
+            ),
+            (
+                "compactd_pressure_free_memory_bytes",
+                "Memory available on the machine.",
+                pressure.free_memory.map(|bytes| bytes as f64),
+            ),
+        ];
+        signals
+            .into_iter()
+            .for_each(|(name, help, value)| value.into_iter().for_each(|value| process.gauge(name, help, value)));
         let datasets = self.datasets();
         datasets.iter().for_each(|dataset| export_dataset(&Series::of(&recorder, &dataset.id), dataset));
         let recorders = datasets.iter().map(|dataset| &dataset.durations.recorder).chain([&recorder]);
@@ -102,9 +123,23 @@ fn export_dataset(series: &Series, board: &DatasetBoard) {
         series.gauge("compactd_groups", "Groups (cells) in the field.", field.cells as f64);
         series.gauge("compactd_group_fragments_max", "Fragments in the field's worst group.", field.worst() as f64);
     }
+    let share = |bytes: u64| status.lineage.map_or(0.0, |lineage| lineage.share_of(bytes));
+    for field in &status.fields {
+        let help = "Share of the lineage limit that the field holds and that cannot be cut.";
+        series.with("field", &field.field).gauge(
+            "compactd_lineage_uncuttable_ratio",
+            help,
+            share(field.uncuttable.map_or(0, |kept| kept.bytes)),
+        );
+    }
+    series.gauge(
+        "compactd_lineage_usage_ratio",
+        "Share of the lineage limit in use; at 1 writes fail.",
+        share(status.lineage.map_or(0, |lineage| lineage.used)),
+    );
     series.gauge(
         "compactd_backlog_merges",
-        "Merges that the policy wants and that have not run.",
+        "Merges that the policy wants and that are not published yet.",
         status.backlog_merges as f64,
     );
     series.gauge("compactd_backlog_bytes", "Bytes that those merges would read.", status.backlog_bytes as f64);
@@ -131,7 +166,7 @@ fn export_dataset(series: &Series, board: &DatasetBoard) {
         let count = totals.failures.get(kind).copied().unwrap_or(0);
         series.with("kind", kind).counter("compactd_failures_total", "Failed surveys, merges and publishes.", count);
     }
-    for reason in Deferral::ALL.map(Deferral::name) {
+    for reason in Deferral::NAMES {
         let (series, count) = (series.with("reason", reason), totals.deferrals.get(reason).copied().unwrap_or(0));
         series.counter("compactd_deferrals_total", "Times that wanted work was held back.", count);
         series.gauge(

@@ -1,15 +1,16 @@
 //! One dataset under the supervisor: when to survey, start a cycle and publish, and what each outcome means.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use compactd_policy::Moment;
 use compactd_storage::{Clock, Dataset, Error, ErrorKind, Published, Result, Survey, Task};
 use tokio::time::Instant;
 
 use crate::board::PublishRecord;
 use crate::cycle::{Batch, Cycle};
-use crate::planning::GroupId;
+use crate::planning::{Circumstances, GroupId, group_id};
 use crate::quarantine::{Quarantine, back_off};
 use crate::worker::Outcome;
 use crate::{DatasetBoard, DatasetSpec, Deferral, FieldSummary, Plan, Refusal, Report};
@@ -41,6 +42,17 @@ pub struct Managed {
     /// The groups that were left out of the plan now being made.
     excluded: BTreeSet<GroupId>,
     refused_fields: Vec<Refusal>,
+    waited: BTreeMap<GroupId, u32>,
+    /// The latest version seen or published, and when we first saw the latest that is not ours.
+    version: Option<String>,
+    changed_at: Instant,
+    /// When the latest survey began, and how long the dataset had been quiet by then.
+    surveyed_at: Instant,
+    quiet_for: Duration,
+    /// The load that holds merges back, and the longest that it may.
+    pressure: Option<Deferral>,
+    max_deferral: Duration,
+    yielding_since: Option<Instant>,
     last_publish: Option<Instant>,
     publish_failures: u32,
     retry_publish_at: Instant,
@@ -70,6 +82,14 @@ impl Managed {
             quarantine: Quarantine::default(),
             excluded: BTreeSet::new(),
             refused_fields: Vec::new(),
+            waited: BTreeMap::new(),
+            version: None,
+            changed_at: Instant::now(),
+            surveyed_at: Instant::now(),
+            quiet_for: Duration::ZERO,
+            pressure: None,
+            max_deferral: Duration::ZERO,
+            yielding_since: None,
             last_publish: None,
             publish_failures: 0,
             retry_publish_at: Instant::now(),
@@ -84,6 +104,35 @@ impl Managed {
 
     pub fn wants_survey(&self) -> bool {
         self.next_survey <= Instant::now() && !(self.is_one_shot && (self.cycle.is_some() || self.epoch > 0))
+    }
+
+    pub fn start_survey(&mut self) {
+        self.surveyed_at = Instant::now();
+        self.next_survey = self.surveyed_at + self.interval;
+    }
+
+    pub fn set_pressure(&mut self, pressure: Option<Deferral>, max_deferral: Duration) {
+        if pressure.is_none() && self.yielding_since.take().is_some() {
+            self.next_survey = Instant::now();
+        }
+        (self.pressure, self.max_deferral) = (pressure, max_deferral);
+    }
+
+    /// Whether new merges have to wait for the load to pass.
+    fn must_yield(&mut self, is_forced: &mut bool) -> bool {
+        let Some(reason) = self.pressure else { return false };
+        let deadline = *self.yielding_since.get_or_insert_with(Instant::now) + self.max_deferral;
+        *is_forced |= deadline <= Instant::now();
+        // Merges only ever take space, so waiting longer is no reason to fill a disk.
+        if *is_forced && reason != Deferral::DiskSpace {
+            self.yielding_since = None;
+            return false;
+        }
+        if !*is_forced {
+            self.next_survey = self.next_survey.min(deadline);
+        }
+        self.defer(Some(reason));
+        true
     }
 
     pub fn fail(&mut self, stage: &str, error: Error) {
@@ -120,21 +169,22 @@ impl Managed {
         }
     }
 
-    /// Shows a survey, and returns the groups to leave out of its plan.
-    pub fn surveyed(
-        &mut self,
-        dataset: Arc<dyn Dataset>,
-        survey: &Survey,
-        fields: Vec<FieldSummary>,
-    ) -> BTreeSet<GroupId> {
-        self.board.update(|status| {
+    /// Shows a survey, and returns what its plan has to take into account.
+    pub fn surveyed(&mut self, dataset: Arc<dyn Dataset>, survey: &Survey, fields: Vec<FieldSummary>) -> Circumstances {
+        let is_own = self.board.update(|status| {
             (status.format, status.store) = (Some(dataset.format()), Some(dataset.store().clone()));
-            (status.version, status.fields) = (Some(survey.version.clone()), fields);
+            (status.version, status.fields, status.lineage) = (Some(survey.version.clone()), fields, survey.lineage);
             status.last_survey = Some(self.now_seconds());
+            status.recent_publishes.front().is_some_and(|publish| publish.version == survey.version)
         });
+        if self.version.replace(survey.version.clone()).as_ref() != Some(&survey.version) && !is_own {
+            self.changed_at = Instant::now();
+        }
+        self.quiet_for = self.surveyed_at.saturating_duration_since(self.changed_at);
         self.dataset = Some(dataset);
         self.excluded = self.quarantine.waiting(survey);
-        self.excluded.clone()
+        let moment = Moment { now: self.clock.now(), quiet_for: self.quiet_for };
+        Circumstances { moment, excluded: self.excluded.clone(), waited: self.waited.clone() }
     }
 
     pub fn planned(&mut self, plan: Plan) {
@@ -143,29 +193,35 @@ impl Managed {
             log!(error, self, field = refusal.field, cause = refusal.cause, "quarantined a field");
         }
         self.refused_fields = plan.refused.clone();
+        self.board.update(|status| {
+            (status.backlog_merges, status.backlog_bytes) =
+                ((plan.tasks.len() + plan.postponed.len()) as u64, plan.bytes());
+        });
         if self.cycle.is_some() {
             return self.show_quarantine();
         }
-        self.quarantine.retain(&self.excluded, &plan.tasks);
+        self.quarantine.retain(&self.excluded, plan.tasks.iter().chain(&plan.postponed));
         self.show_quarantine();
-        self.board.update(|status| {
-            status.backlog_merges = plan.tasks.len() as u64;
-            (status.backlog_bytes, status.planned_bytes) = (plan.bytes(), plan.bytes());
-        });
         if let Some(refusal) = plan.refused.first().filter(|_| !self.spec.publish.skip_refused) {
             return self.fail("the plan", Error::refused(refusal));
         }
         // Merging later, just before the publish, takes in more fragments for the same rewrite.
-        if let Some(due) = self.publish_due().filter(|_| !plan.tasks.is_empty()) {
+        if let Some(due) = self.publish_due().filter(|_| plan.has_work()) {
             self.next_survey = self.next_survey.min(due);
             return self.defer(Some(Deferral::PublishInterval));
         }
+        let mut is_forced = false;
+        if !plan.tasks.is_empty() && self.must_yield(&mut is_forced) {
+            return;
+        }
+        let passed_over = plan.postponed.iter().map(group_id);
+        self.waited = passed_over.map(|id| (id.clone(), self.waited.get(&id).map_or(1, |cycles| cycles + 1))).collect();
         if !plan.tasks.is_empty() && !self.is_one_shot {
             log!(info, self, merges = plan.tasks.len(), bytes = plan.bytes(), "planned");
         }
         self.has_failed = false;
         self.defer(None);
-        self.cycle = Some(Cycle::new(plan));
+        self.cycle.insert(Cycle::new(plan)).is_forced = is_forced;
     }
 
     fn show_quarantine(&self) {
@@ -179,8 +235,14 @@ impl Managed {
     }
 
     pub fn start_job(&mut self, workers: usize) -> Vec<Task> {
-        let must_run_alone = |task: &Task| self.quarantine.has_failed(task);
-        self.cycle.as_mut().map(|cycle| cycle.start_job(workers, must_run_alone)).unwrap_or_default()
+        let Some(mut cycle) = self.cycle.take_if(|cycle| cycle.has_queue()) else { return Vec::new() };
+        let mut tasks = Vec::new();
+        if !self.must_yield(&mut cycle.is_forced) {
+            self.defer(None);
+            tasks = cycle.start_job(workers, |task| self.quarantine.has_failed(task));
+        }
+        self.cycle = Some(cycle);
+        tasks
     }
 
     pub fn job_ended(&mut self, tasks: Vec<Task>, outcomes: Vec<Outcome>) {
@@ -188,15 +250,10 @@ impl Managed {
         cycle.end_job(&tasks);
         let mut store_failure = None;
         for (task, outcome) in tasks.into_iter().zip(outcomes) {
-            self.board.update(|status| {
-                status.backlog_merges = status.backlog_merges.saturating_sub(u64::from(outcome.is_ok()));
-                status.backlog_bytes =
-                    status.backlog_bytes.saturating_sub(if outcome.is_ok() { task.merge.bytes } else { 0 });
-                status.totals.merges += u64::from(outcome.is_ok());
-            });
             match outcome {
                 Ok((edit, duration)) => {
                     self.board.durations.merge.record(duration);
+                    self.board.update(|status| status.totals.merges += 1);
                     let (inputs, bytes) = (task.merge.inputs.len(), task.merge.bytes);
                     log!(debug, self, field = edit.field, group = edit.group, inputs, bytes, ?duration, "merged");
                     cycle.finish(task, edit);
@@ -252,15 +309,38 @@ impl Managed {
     /// Whether finished merges should go to the publisher now.
     pub fn wants_publish(&mut self) -> bool {
         let Some(cycle) = self.cycle.as_ref().filter(|_| self.outcome.is_none()) else { return false };
-        if let Some(batch) = &cycle.batch {
-            return !batch.is_in_flight && self.retry_publish_at <= Instant::now();
+        let is_ready = match (&cycle.batch, cycle.first_finished_at) {
+            (Some(batch), _) => !batch.is_in_flight && self.retry_publish_at <= Instant::now(),
+            (None, Some(since)) => !cycle.is_merging() || (!self.is_one_shot && since.elapsed() >= PART_AGE),
+            (None, None) => false,
+        };
+        if !is_ready {
+            return false;
         }
-        let Some(first_finished_at) = cycle.first_finished_at else { return false };
-        if cycle.is_merging() {
-            return !self.is_one_shot && first_finished_at.elapsed() >= PART_AGE && self.publish_due().is_none();
+        let is_merging = cycle.is_merging();
+        let obstacle = match self.spec.publish.after_quiet {
+            _ if self.publish_due().is_some() => Some(Deferral::PublishInterval),
+            Some(quiet) if self.quiet_for < quiet => {
+                // Only a survey that begins after the quiet time can show that it was quiet.
+                if self.surveyed_at < self.changed_at + quiet {
+                    self.next_survey = self.next_survey.min(self.changed_at + quiet);
+                }
+                Some(Deferral::WriterActive)
+            }
+            _ => None,
+        };
+        if obstacle.is_some() && !is_merging {
+            self.defer(obstacle);
         }
-        self.defer(self.publish_due().map(|_| Deferral::PublishInterval));
-        self.publish_due().is_none()
+        obstacle.is_none()
+    }
+
+    /// The version that a publish expects, and how often it may go on to a newer one.
+    pub fn publish_terms(&self, cycle_base: &str) -> (String, u32) {
+        match self.version.as_ref().filter(|_| self.spec.publish.after_quiet.is_some()) {
+            Some(quiet_version) => (quiet_version.clone(), 0),
+            None => (cycle_base.to_owned(), self.spec.publish.retries),
+        }
     }
 
     pub fn publish_ended(&mut self, outcome: Result<Published>) {
@@ -282,6 +362,9 @@ impl Managed {
         self.retry_publish_at = Instant::now()
             + back_off(self.interval.min(Duration::from_secs(1)), self.publish_failures, LONGEST_PUBLISH_DELAY);
         match error.kind() {
+            ErrorKind::Conflict if self.spec.publish.after_quiet.is_some() => {
+                (self.quiet_for, self.next_survey) = (Duration::ZERO, Instant::now())
+            }
             ErrorKind::Conflict if !self.is_one_shot => {
                 log!(warn, self, "keeps losing the CAS; pausing before the next try")
             }
@@ -308,6 +391,7 @@ impl Managed {
         self.board.update(|status| status.totals.merges_dropped += dropped);
         let Some(version) = published.version else { return };
         self.last_publish = Some(Instant::now());
+        self.next_survey = Instant::now();
         if !self.is_one_shot {
             log!(info, self, version, merges, dropped, fragments_collapsed, "published");
         }

@@ -7,7 +7,7 @@ use ractor::{Actor, ActorRef};
 use tokio::sync::oneshot;
 
 use crate::supervisor::{Message, Start, Supervisor};
-use crate::{Board, DatasetSpec, Executor, Limits, Report};
+use crate::{Board, DatasetSpec, Executor, Limits, Report, Sensor};
 
 /// What the pipeline takes from the world around it.
 #[derive(Clone)]
@@ -16,6 +16,7 @@ pub struct Runtime {
     pub clock: Arc<dyn Clock>,
     pub entropy: Entropy,
     pub board: Board,
+    pub sensor: Arc<dyn Sensor>,
 }
 
 /// Dropping it stops the actors at once, as a crash would.
@@ -34,11 +35,18 @@ impl Pipeline {
         Pipeline::spawn(Start { runtime, limits, datasets, reply: None }).await
     }
 
-    /// One cycle, with one publish at its end.
-    pub async fn run_once(runtime: Runtime, limits: Limits, dataset: DatasetSpec) -> Result<Report> {
+    /// One cycle, with one publish at its end. Someone is waiting for it, so it puts nothing off.
+    pub async fn run_once(runtime: Runtime, mut limits: Limits, mut dataset: DatasetSpec) -> Result<Report> {
+        (limits.pressure.enabled, dataset.publish.after_quiet, dataset.plan.max_cycle_bytes) = (false, None, u64::MAX);
         let (reply, outcome) = oneshot::channel();
         let _pipeline = Pipeline::spawn(Start { runtime, limits, datasets: vec![dataset], reply: Some(reply) }).await?;
         outcome.await.unwrap_or_else(|_| Err(Error::unavailable("the supervisor stopped unexpectedly")))
+    }
+
+    /// Takes new settings. A dataset that stays keeps its work under way, unless it has to be opened differently.
+    pub fn reconfigure(&self, limits: Limits, datasets: Vec<DatasetSpec>) {
+        // If the supervisor is gone, `stopped` says so.
+        drop(self.supervisor.cast(Message::Reconfigure(limits, datasets)));
     }
 
     /// Resolves when the supervisor has stopped, for whatever reason.

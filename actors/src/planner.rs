@@ -1,18 +1,17 @@
 //! The policy actor: takes a survey and answers with a plan.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use compactd_storage::{Result, Survey};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 
-use crate::planning::{GroupId, Plan, plan};
+use crate::planning::{Circumstances, Plan, plan};
 use crate::{Executor, PlanRules};
 
 pub struct PlanRequest {
     pub survey: Arc<Survey>,
     pub rules: PlanRules,
-    pub excluded: BTreeSet<GroupId>,
+    pub circumstances: Circumstances,
     pub reply: Box<dyn FnOnce(Result<Plan>) + Send>,
 }
 
@@ -33,8 +32,8 @@ impl Actor for Planner {
         request: PlanRequest,
         (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
-        let PlanRequest { survey, rules, excluded, reply } = request;
-        reply(self.0.run(async move { plan(&survey, &rules, &excluded) }).await);
+        let PlanRequest { survey, rules, circumstances, reply } = request;
+        reply(self.0.run(async move { plan(&survey, &rules, &circumstances) }).await);
         Ok(())
     }
 }

@@ -1,9 +1,9 @@
 //! From a survey to the tasks of one cycle.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use compactd_policy::plan_group;
+use compactd_policy::{Moment, cheapest_merge, plan_group, rank};
 use compactd_storage::{Error, Result, Survey, Task};
 
 use crate::{PlanRules, Refusal};
@@ -15,47 +15,79 @@ pub fn group_id(task: &Task) -> GroupId {
     (task.field().name.clone(), task.group().key.clone())
 }
 
+/// What the supervisor knows beyond the survey.
+#[derive(Clone, Default)]
+pub struct Circumstances {
+    pub moment: Moment,
+    /// Groups to leave out.
+    pub excluded: BTreeSet<GroupId>,
+    /// How many cycles each group has been passed over.
+    pub waited: BTreeMap<GroupId, u32>,
+}
+
 pub struct Plan {
     pub survey: Arc<Survey>,
     /// Best first.
     pub tasks: Vec<Task>,
+    /// Wanted too, but over the cycle's budget.
+    pub postponed: Vec<Task>,
     pub cells_examined: u64,
     /// Whole fields that cannot be compacted.
     pub refused: Vec<Refusal>,
 }
 
 impl Plan {
+    pub fn has_work(&self) -> bool {
+        !self.tasks.is_empty() || self.survey.is_behind
+    }
+
+    /// What all wanted merges would read.
     pub fn bytes(&self) -> u64 {
-        self.tasks.iter().fold(0, |sum, task| sum.saturating_add(task.merge.bytes))
+        self.tasks.iter().chain(&self.postponed).fold(0, |sum, task| sum.saturating_add(task.merge.bytes))
     }
 }
 
-/// Plans every group but those in `excluded`.
-pub fn plan(survey: &Arc<Survey>, rules: &PlanRules, excluded: &BTreeSet<GroupId>) -> Result<Plan> {
+pub fn plan(survey: &Arc<Survey>, rules: &PlanRules, circumstances: &Circumstances) -> Result<Plan> {
     check_field(survey, rules)?;
-    let mut plan = Plan { survey: survey.clone(), tasks: Vec::new(), cells_examined: 0, refused: Vec::new() };
+    let Circumstances { moment, excluded, waited } = circumstances;
+    let (mut wanted, mut refused, mut cells_examined) = (Vec::new(), Vec::new(), 0);
     let mut groups_left = rules.max_groups.unwrap_or(usize::MAX);
-    for (field_position, field) in survey.fields.iter().enumerate() {
+    for (position, field) in survey.fields.iter().enumerate() {
         if rules.only_field.as_ref().is_some_and(|name| !field.is_named(name)) {
             continue;
         }
         if let Some(cause) = &field.refused {
-            plan.refused.push(Refusal { field: field.name.clone(), group: None, cause: cause.clone() });
+            refused.push(Refusal { field: field.name.clone(), group: None, cause: cause.clone() });
             continue;
         }
-        plan.cells_examined += field.cells;
-        for (group_position, group) in field.groups.iter().enumerate() {
-            if groups_left == 0 || (!excluded.is_empty() && excluded.contains(&(field.name.clone(), group.key.clone())))
-            {
-                continue;
-            }
-            let merges = plan_group(group, rules.policy_for(field));
+        cells_examined += field.cells;
+        let task = |group, merge| Task { survey: survey.clone(), field: position, group, merge };
+        let groups = field.groups.iter().enumerate();
+        let groups = groups
+            .filter(|(_, group)| excluded.is_empty() || !excluded.contains(&(field.name.clone(), group.key.clone())));
+        let planned_before = wanted.len();
+        for (position, group) in groups.clone() {
+            let merges = if groups_left > 0 { plan_group(group, rules.policy_for(field), *moment) } else { break };
             groups_left -= usize::from(!merges.is_empty());
-            let task = |merge| Task { survey: survey.clone(), field: field_position, group: group_position, merge };
-            plan.tasks.extend(merges.into_iter().map(task));
+            wanted.extend(merges.into_iter().map(|merge| task(position, merge)));
+        }
+        if field.wants_rewrite && wanted.len() == planned_before && groups_left > 0 {
+            let possible = groups.filter_map(|(position, group)| Some(task(position, cheapest_merge(group)?)));
+            wanted.extend(possible.min_by_key(|task| task.merge.bytes));
         }
     }
-    Ok(plan)
+
+    let with_age = wanted.iter().map(|task| (&task.merge, waited.get(&group_id(task)).copied().unwrap_or(0)));
+    let order = rank(with_age, rules.max_cycle_bytes);
+    let mut wanted: Vec<Option<Task>> = wanted.into_iter().map(Some).collect();
+    let tasks = order.into_iter().filter_map(|position| wanted[position].take()).collect();
+    Ok(Plan {
+        survey: survey.clone(),
+        tasks,
+        postponed: wanted.into_iter().flatten().collect(),
+        cells_examined,
+        refused,
+    })
 }
 
 fn check_field(survey: &Survey, rules: &PlanRules) -> Result<()> {

@@ -59,9 +59,9 @@ impl Quarantine {
     }
 
     /// Forgets the groups that were free to be planned and needed no merge.
-    pub fn retain(&mut self, waiting: &BTreeSet<GroupId>, planned: &[Task]) {
+    pub fn retain<'a>(&mut self, waiting: &BTreeSet<GroupId>, planned: impl Iterator<Item = &'a Task>) {
         if !self.0.is_empty() {
-            let planned: BTreeSet<GroupId> = planned.iter().map(group_id).collect();
+            let planned: BTreeSet<GroupId> = planned.map(group_id).collect();
             self.0.retain(|id, _| waiting.contains(id) || planned.contains(id));
         }
     }

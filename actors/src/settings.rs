@@ -1,6 +1,7 @@
 //! What the pipeline is told to do. The example config explains each setting.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,12 +10,18 @@ use compactd_storage::{Dataset, Field, Result};
 use futures::future::BoxFuture;
 use serde::Serialize;
 
+use crate::PressureRules;
+
 /// Settings that all datasets share.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Limits {
     pub interval: Duration,
     pub max_shard_concurrency: usize,
     pub memory_budget: u64,
+    /// Bytes per second.
+    pub read_rate: Option<u64>,
+    pub write_rate: Option<u64>,
+    pub pressure: PressureRules,
 }
 
 impl Default for Limits {
@@ -23,6 +30,9 @@ impl Default for Limits {
             interval: Duration::from_secs(30),
             max_shard_concurrency: std::thread::available_parallelism().map_or(1, usize::from),
             memory_budget: 512 << 20,
+            read_rate: None,
+            write_rate: None,
+            pressure: PressureRules::default(),
         }
     }
 }
@@ -50,11 +60,19 @@ pub struct PlanRules {
     pub only_field: Option<String>,
     /// Take only so many groups, in key order.
     pub max_groups: Option<usize>,
+    /// What is over this waits for a later cycle, so that urgent merges never queue behind a long backlog.
+    pub max_cycle_bytes: u64,
 }
 
 impl PlanRules {
     pub fn new(strategy: Strategy) -> PlanRules {
-        PlanRules { policy: Policy::new(strategy), field_policies: BTreeMap::new(), only_field: None, max_groups: None }
+        PlanRules {
+            policy: Policy::new(strategy),
+            field_policies: BTreeMap::new(),
+            only_field: None,
+            max_groups: None,
+            max_cycle_bytes: 16 << 30,
+        }
     }
 
     pub fn policy_for(&self, field: &Field) -> &Policy {
@@ -65,6 +83,8 @@ impl PlanRules {
 #[derive(Clone, Debug, PartialEq)]
 pub struct PublishRules {
     pub min_interval: Duration,
+    /// Publish only when nobody else has committed for this long.
+    pub after_quiet: Option<Duration>,
     /// How often one publish is applied to a new tip after a lost CAS. The daemon then pauses and starts over.
     pub retries: u32,
     /// Whether the healthy groups are published when others are refused.
@@ -73,7 +93,7 @@ pub struct PublishRules {
 
 impl Default for PublishRules {
     fn default() -> PublishRules {
-        PublishRules { min_interval: Duration::from_secs(300), retries: 50, skip_refused: true }
+        PublishRules { min_interval: Duration::from_secs(300), after_quiet: None, retries: 50, skip_refused: true }
     }
 }
 
@@ -91,6 +111,8 @@ pub type Opener = Arc<dyn Fn() -> BoxFuture<'static, Result<Arc<dyn Dataset>>> +
 pub struct DatasetSpec {
     pub id: DatasetId,
     pub open: Opener,
+    /// The root, if it is on a disk of this machine, whose load then matters.
+    pub directory: Option<PathBuf>,
     pub plan: PlanRules,
     pub publish: PublishRules,
 }

@@ -1,6 +1,6 @@
 //! Fragment counts of a field, as `status`, the metrics and the status page show them.
 
-use compactd_storage::Field;
+use compactd_storage::{Field, Uncuttable};
 use serde::Serialize;
 
 #[derive(Clone, Debug, Serialize)]
@@ -16,6 +16,8 @@ pub struct FieldSummary {
     pub histogram: Vec<Bar>,
     pub skipped: Option<String>,
     pub refused: Option<String>,
+    pub held: Option<String>,
+    pub uncuttable: Option<Uncuttable>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -52,6 +54,8 @@ impl FieldSummary {
             histogram,
             skipped: field.skipped.clone(),
             refused: field.refused.clone(),
+            held: field.held.clone(),
+            uncuttable: field.uncuttable,
         }
     }
 

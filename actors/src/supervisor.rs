@@ -7,7 +7,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Dataset, Error, JobIo, Meter, Published, Result, Survey, Task};
+use compactd_storage::{Dataset, Error, JobIo, Meter, Published, Result, Survey, Task, Throttles};
 use futures::FutureExt;
 use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
 use tokio::sync::oneshot;
@@ -18,11 +18,13 @@ use crate::board::RunningMerge;
 use crate::child::Child;
 use crate::managed::Managed;
 use crate::planner::{PlanRequest, Planner};
+use crate::pressure::Gate;
 use crate::publisher::{PublishRequest, Publisher};
 use crate::worker::{Job, Outcome, Worker};
-use crate::{DatasetSpec, FieldSummary, Limits, Plan, Report, Runtime};
+use crate::{DatasetSpec, FieldSummary, Limits, Plan, Report, Runtime, Sample};
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Tells a dataset from an earlier one of the same name, whose answers may still arrive.
 type Serial = u64;
@@ -30,6 +32,8 @@ type Surveyed = (Arc<dyn Dataset>, Arc<Survey>, Vec<FieldSummary>);
 
 pub enum Message {
     Tick,
+    Reconfigure(Limits, Vec<DatasetSpec>),
+    Sampled(Sample),
     Surveyed(Serial, Result<Surveyed>),
     Planned(Serial, Result<Plan>),
     JobEnded(ActorId, Vec<Outcome>),
@@ -77,6 +81,11 @@ pub struct State {
     slots: Vec<Slot>,
     /// Datasets take turns at the workers.
     last_served: Serial,
+    next_serial: Serial,
+    throttles: Arc<Throttles>,
+    gate: Gate,
+    sampling: Option<AbortOnDropHandle<()>>,
+    next_sample: Instant,
     reply: Option<oneshot::Sender<Result<Report>>>,
 }
 
@@ -90,22 +99,23 @@ impl Actor for Supervisor {
     async fn pre_start(&self, myself: ActorRef<Message>, start: Start) -> Result<State, ActorProcessingErr> {
         myself.cast(Message::Tick)?;
         let Start { runtime, limits, datasets, reply } = start;
-        let entry = |spec: DatasetSpec| {
-            let board = runtime.board.add(&spec.id);
-            let managed = Managed::new(spec, board, limits.interval, runtime.clock.clone(), reply.is_some());
-            Entry { managed, publisher: Child::default(), inquiry: None }
-        };
-        let entries = (1..).zip(datasets.into_iter().map(entry)).collect();
-        Ok(State {
+        let mut state = State {
             myself,
             runtime,
-            limits,
-            entries,
+            limits: limits.clone(),
+            entries: BTreeMap::new(),
             planner: Child::default(),
             slots: Vec::new(),
             last_served: 0,
+            next_serial: 1,
+            throttles: Arc::default(),
+            gate: Gate::default(),
+            sampling: None,
+            next_sample: Instant::now(),
             reply,
-        })
+        };
+        state.reconfigure(limits, datasets);
+        Ok(state)
     }
 
     async fn handle(
@@ -118,6 +128,12 @@ impl Actor for Supervisor {
             Message::Tick => {
                 myself.send_after(HEARTBEAT.min(state.limits.interval), || Message::Tick);
                 state.entries.values().for_each(|entry| entry.managed.board.durations.upkeep());
+            }
+            Message::Reconfigure(limits, datasets) => state.reconfigure(limits, datasets),
+            Message::Sampled(sample) => {
+                state.sampling = None;
+                state.gate.update(&sample, &state.limits.pressure);
+                state.runtime.board.set_pressure(sample);
             }
             Message::Surveyed(serial, outcome) => state.surveyed(serial, outcome).await,
             Message::Planned(serial, outcome) => state.planned(serial, outcome),
@@ -155,8 +171,61 @@ impl State {
         Box::new(move |answer| drop(myself.cast(message(answer))))
     }
 
+    fn reconfigure(&mut self, limits: Limits, datasets: Vec<DatasetSpec>) {
+        self.throttles.read.set(limits.read_rate);
+        self.throttles.write.set(limits.write_rate);
+        let is_same = |spec: &DatasetSpec, old: &DatasetSpec| spec.id == old.id && Arc::ptr_eq(&spec.open, &old.open);
+        self.entries.retain(|_, entry| datasets.iter().any(|spec| is_same(spec, &entry.managed.spec)));
+        self.runtime.board.retain(|id| datasets.iter().any(|spec| spec.id == *id));
+        for slot in self
+            .slots
+            .iter_mut()
+            .filter(|slot| slot.job.as_ref().is_some_and(|job| !self.entries.contains_key(&job.serial)))
+        {
+            *slot = Slot::default();
+        }
+        for spec in datasets {
+            if let Some(Entry { managed, .. }) =
+                self.entries.values_mut().find(|entry| entry.managed.spec.id == spec.id)
+            {
+                (managed.spec, managed.interval, managed.next_survey) = (spec, limits.interval, Instant::now());
+                continue;
+            }
+            let board = self.runtime.board.add(&spec.id);
+            board.update(|status| status.running.clear());
+            let managed = Managed::new(spec, board, limits.interval, self.runtime.clock.clone(), self.reply.is_some());
+            self.entries.insert(self.next_serial, Entry { managed, publisher: Child::default(), inquiry: None });
+            self.next_serial += 1;
+        }
+        self.limits = limits;
+    }
+
+    /// Passes the latest sample on to the datasets, and takes the next one when it is due.
+    fn sample(&mut self) {
+        let rules = &self.limits.pressure;
+        for Entry { managed, .. } in self.entries.values_mut() {
+            let pressure = self.gate.reason(managed.spec.directory.as_deref()).filter(|_| rules.enabled);
+            managed.set_pressure(pressure, rules.max_deferral);
+        }
+        if !rules.enabled || self.sampling.is_some() || Instant::now() < self.next_sample {
+            return;
+        }
+        self.next_sample = Instant::now() + SAMPLE_INTERVAL.min(self.limits.interval);
+        let directories: Vec<_> =
+            self.entries.values().filter_map(|entry| entry.managed.spec.directory.clone()).collect();
+        let (sensor, psi_file, reply) =
+            (self.runtime.sensor.clone(), rules.psi_file.clone(), self.reply_with(Message::Sampled));
+        let sample = self.runtime.executor.run(async move { sensor.sample(&psi_file, &directories) });
+        self.sampling = Some(AbortOnDropHandle::new(tokio::spawn(async move { reply(sample.await) })));
+    }
+
     /// Starts whatever can start now.
     async fn advance(&mut self) {
+        self.sample();
+        // No merge starts before the load is known, unless the sensor hangs.
+        if self.sampling.is_some() && !self.gate.has_sample() && Instant::now() < self.next_sample + SAMPLE_INTERVAL {
+            return;
+        }
         for serial in self.entries.keys().copied().collect::<Vec<_>>() {
             self.publish(serial).await;
             self.survey(serial);
@@ -175,7 +244,7 @@ impl State {
         if inquiry.is_some() || !managed.wants_survey() {
             return;
         }
-        managed.next_survey = Instant::now() + managed.interval;
+        managed.start_survey();
         let (dataset, open) = (managed.dataset.clone(), managed.spec.open.clone());
         let survey = self.runtime.executor.run(async move {
             let dataset = match dataset {
@@ -201,8 +270,8 @@ impl State {
         let Some(inquiry) = entry.inquiry.take() else { return };
         match outcome {
             Ok((dataset, survey, fields)) => {
-                let excluded = entry.managed.surveyed(dataset, &survey, fields);
-                let request = PlanRequest { survey, rules: entry.managed.spec.plan.clone(), excluded, reply };
+                let circumstances = entry.managed.surveyed(dataset, &survey, fields);
+                let request = PlanRequest { survey, rules: entry.managed.spec.plan.clone(), circumstances, reply };
                 if planner.is_some_and(|planner| planner.cast(request).is_ok()) {
                     entry.inquiry = Some(Inquiry { epoch: inquiry.epoch, survey: None });
                 }
@@ -242,7 +311,11 @@ impl State {
                 started: managed.now_seconds(),
             });
             managed.board.update(|status| status.running.extend(running));
-            let io = JobIo::new(dataset.store(), Meter::within(&managed.board.meter), self.limits.job_memory());
+            let io = JobIo::new(
+                dataset.store(),
+                Meter::within(&managed.board.meter, &self.throttles),
+                self.limits.job_memory(),
+            );
             let reply = self.reply_with(move |outcomes| Message::JobEnded(id, outcomes));
             // If the worker has just died, its death notice returns the job.
             drop(worker.cast(Job { dataset, tasks: tasks.clone(), io, reply }));
@@ -287,6 +360,7 @@ impl State {
         if !managed.wants_publish() {
             return;
         }
+        let (base, retries) = managed.publish_terms(managed.cycle.as_ref().map_or("", |cycle| &cycle.base));
         let Runtime { executor, entropy, .. } = self.runtime.clone();
         let create = || Publisher { executor, entropy, board: managed.board.clone() };
         let publisher = publisher.get(self.myself.get_cell(), create).await;
@@ -294,10 +368,9 @@ impl State {
         else {
             return;
         };
-        let base = cycle.base.clone();
+
         let batch = cycle.seal_batch();
-        let request =
-            PublishRequest { dataset, edits: batch.edits.clone(), base, retries: managed.spec.publish.retries, reply };
+        let request = PublishRequest { dataset, edits: batch.edits.clone(), base, retries, reply };
         batch.is_in_flight = publisher.cast(request).is_ok();
     }
 

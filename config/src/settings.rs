@@ -7,10 +7,10 @@ use std::str::FromStr;
 
 use compactd_actors::{Limits, PlanRules, PublishRules};
 use compactd_policy::Strategy;
-use compactd_storage::{Error, Location, Result, StoreOptions};
+use compactd_storage::{DatasetRules, Error, Location, Result, StoreOptions};
 
 use crate::section::Section;
-use crate::values::{count, duration, listener, nonzero_duration, size, text};
+use crate::values::{address, count, duration, nonzero_duration, number, or_off, rate, size, switch, text};
 use crate::{Sources, policy};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -50,9 +50,25 @@ pub struct DatasetConfig {
     /// The `dataset` label of logs and metrics.
     pub name: String,
     pub location: Location,
+    /// A name, or a pattern with `*`.
     pub ref_name: String,
+    pub trunk: String,
+    pub rules: DatasetRules,
     pub plan: PlanRules,
     pub publish: PublishRules,
+}
+
+impl DatasetConfig {
+    pub fn is_pattern(&self) -> bool {
+        self.ref_name.contains('*')
+    }
+
+    /// These settings for one Ref.
+    pub fn for_ref(&self, ref_name: &str) -> DatasetConfig {
+        let mut dataset = DatasetConfig { ref_name: ref_name.to_owned(), ..self.clone() };
+        dataset.rules.publish_to = self.rules.publish_to.as_ref().map(|target| target.replace("{ref}", ref_name));
+        dataset
+    }
 }
 
 impl Config {
@@ -74,13 +90,28 @@ fn read(root: &mut Section, sources: &Sources) -> Result<Config> {
     root.read("max_shard_concurrency", &mut limits.max_shard_concurrency, count(1))?;
     root.read("memory_budget", &mut limits.memory_budget, size(Limits::MIN_JOB_MEMORY))?;
 
+    root.read("read_rate", &mut limits.read_rate, or_off(rate))?;
+    root.read("write_rate", &mut limits.write_rate, or_off(rate))?;
+    let path = |path: &str| text(path).map(|path| sources.base.join(path));
+    root.table("pressure", |section| {
+        let pressure = &mut limits.pressure;
+        section.read("enabled", &mut pressure.enabled, switch)?;
+        section.read("psi_file", &mut pressure.psi_file, path)?;
+        section.read("io_stall_percent", &mut pressure.io_stall_percent, or_off(number(0.0..=100.0)))?;
+        section.read("disk_throughput", &mut pressure.disk_throughput, or_off(rate))?;
+        section.read("min_free_memory", &mut pressure.min_free_memory, or_off(size(0)))?;
+        section.read("min_free_disk", &mut pressure.min_free_disk, or_off(size(0)))?;
+        section.read("resume_ratio", &mut pressure.resume_ratio, number(0.01..=1.0))?;
+        section.read("max_deferral", &mut pressure.max_deferral, duration)
+    })?;
+
     let mut store = StoreOptions::default();
     root.table("store", |section| {
         section.read("max_requests", &mut store.max_requests, count(1))?;
-        section.read("scratch_dir", &mut store.scratch_dir, |path| text(path).map(|path| sources.base.join(path)))
+        section.read("scratch_dir", &mut store.scratch_dir, path)
     })?;
 
-    let listen = root.table("metrics", |section| section.get("listen", listener))?;
+    let listen = root.table("metrics", |section| section.get("listen", or_off(address)))?;
     let (mut log_format, mut log_level) = (LogFormat::Text, tracing::Level::INFO);
     root.table("log", |section| {
         section.read("format", &mut log_format, str::parse)?;
@@ -114,8 +145,26 @@ fn read_dataset(section: &mut Section, sources: &Sources) -> Result<Result<Datas
 
     let mut publish = PublishRules::default();
     section.read("min_publish_interval", &mut publish.min_interval, duration)?;
+    section.read("publish_after_quiet", &mut publish.after_quiet, or_off(nonzero_duration))?;
+
+    let trunk = section.get("trunk", text)?.unwrap_or_else(|| "main".to_owned());
+    let mut rules = DatasetRules { publish_to: section.get("publish_to", text)?, ..DatasetRules::default() };
+    section.read("lineage_cut_share", &mut rules.lineage_cut_share, number(0.0..=1.0))?;
+    section.read("protect_branches", &mut rules.protect_branches, switch)?;
+    match &rules.publish_to {
+        Some(target) if ref_name.contains('*') && !target.contains("{ref}") => {
+            return Err(
+                section.error("publish_to", "with a pattern in `ref` it must hold `{ref}`, as in \"{ref}-compacted\"")
+            );
+        }
+        Some(target) if target.replace("{ref}", &ref_name) == ref_name => {
+            return Err(section.error("publish_to", "must differ from `ref`"));
+        }
+        _ => {}
+    }
 
     let mut plan = PlanRules::new(Strategy::Tiered);
+    section.read("max_cycle_bytes", &mut plan.max_cycle_bytes, size(1))?;
     plan.policy = section.table("policy", |section| policy::read(section, plan.policy.clone()))?;
     plan.field_policies =
         section.named_tables("field", |section| policy::read(section, plan.policy.clone()))?.into_iter().collect();
@@ -124,6 +173,8 @@ fn read_dataset(section: &mut Section, sources: &Sources) -> Result<Result<Datas
         name: name.unwrap_or_else(|| location.to_string()),
         location,
         ref_name,
+        trunk,
+        rules,
         plan,
         publish,
     }))

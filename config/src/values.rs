@@ -1,6 +1,7 @@
 //! Values as people type them. Flags use these parsers too.
 
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 /// Keeps every sum of a time and a setting far from overflow.
@@ -55,13 +56,34 @@ pub fn size(least: u64) -> impl Fn(&str) -> Result<u64, String> + Clone {
     }
 }
 
-/// `host:port`, or `off` for no listener.
-pub fn listener(text: &str) -> Result<Option<SocketAddr>, String> {
-    if text.eq_ignore_ascii_case("off") {
-        return Ok(None);
+/// `50MiB/s`, in bytes per second; the `/s` is optional.
+pub fn rate(text: &str) -> Result<u64, String> {
+    size(1024)(text.to_lowercase().trim_end_matches("/s").trim_end_matches("/sec").trim_end())
+}
+
+/// A number in `range`.
+pub fn number(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone {
+    move |text| {
+        text.parse()
+            .ok()
+            .filter(|number| range.contains(number))
+            .ok_or_else(|| format!("`{text}` is not a number from {} to {}", range.start(), range.end()))
     }
+}
+
+/// What `parse` takes, or `off` for none.
+pub fn or_off<T>(parse: impl Fn(&str) -> Result<T, String>) -> impl Fn(&str) -> Result<Option<T>, String> {
+    move |text| {
+        if text.eq_ignore_ascii_case("off") {
+            Ok(None)
+        } else {
+            parse(text).map(Some).map_err(|cause| cause + ", or \"off\"")
+        }
+    }
+}
+
+/// `host:port`.
+pub fn address(text: &str) -> Result<SocketAddr, String> {
     let address = text.to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
-    address
-        .map(Some)
-        .ok_or_else(|| format!("`{text}` is not an address with a port, such as \"127.0.0.1:9464\", or \"off\""))
+    address.ok_or_else(|| format!("`{text}` is not an address with a port, such as \"127.0.0.1:9464\""))
 }

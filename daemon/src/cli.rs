@@ -1,8 +1,11 @@
 //! The command line. Doc comments here are the `--help` text.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
+use compactd_config::values;
+use compactd_policy::Strategy;
 
 const AFTER_HELP: &str = "\
 A URL is a directory, file://…, s3://bucket/prefix or http(s)://host/bucket/prefix.
@@ -74,6 +77,14 @@ pub enum Command {
         /// The TOML file
         file: PathBuf,
     },
+    /// Compare the strategies on an append workload, without touching any data
+    ///
+    /// Replays the appends through the real planner, and prints what each strategy costs in rewritten bytes and gives in
+    /// fragments per read.
+    #[command(
+        after_help = "Examples:\n  compactd simulate --appends 2000 --policy segments_per_merge=4 --svg chart.svg\n  compactd simulate --like /var/lib/dreamdb"
+    )]
+    Simulate(Simulate),
     /// Write a fragmented DreamDB dataset, run the daemon on it, and show what changed
     #[command(after_help = "Example:\n  compactd demo ./try-me")]
     Demo {
@@ -99,7 +110,7 @@ pub struct Run {
     /// The TOML file with datasets and policies
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// The Ref to compact in URL [default: main]
+    /// The Ref to compact in URL, or a pattern with `*` [default: main]
     #[arg(long = "ref", value_name = "REF", conflicts_with = "config")]
     pub ref_name: Option<String>,
     /// Where to serve metrics, or `off` [default: 127.0.0.1:9464]
@@ -120,7 +131,7 @@ pub struct Selection {
     /// Only this field, by modality or by name
     #[arg(long, visible_alias = "field")]
     pub modality: Option<String>,
-    /// full or tiered
+    /// full, tiered, leveled or time-window
     #[arg(long, default_value = "full")]
     pub strategy: String,
     /// With `full`: take cells that have more fragments than this [default: 1]
@@ -129,6 +140,15 @@ pub struct Selection {
     /// Take at most this many cells, in key order; 0 takes all
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub max_cells: usize,
+    /// Leave the Ref alone, and keep its compacted copy under this name
+    #[arg(long, value_name = "REF")]
+    pub publish_to: Option<String>,
+    /// Also rewrite what a pending branch needs for a union merge
+    #[arg(long)]
+    pub ignore_branches: bool,
+    /// Cut the ancestry of compacted fields once the lineage passes this share of its limit [default: 0.5]
+    #[arg(long, value_name = "SHARE")]
+    pub lineage_cut_share: Option<String>,
     #[command(flatten)]
     pub policy: PolicyKeys,
 }
@@ -163,6 +183,63 @@ pub struct Effort {
     /// Memory for merge buffers [default: 512MiB]
     #[arg(long, value_name = "SIZE")]
     pub memory_budget: Option<String>,
+    /// Read no faster than this, such as 50MiB/s
+    #[arg(long, value_name = "RATE")]
+    pub read_rate: Option<String>,
+    /// Write no faster than this
+    #[arg(long, value_name = "RATE")]
+    pub write_rate: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Simulate {
+    /// Appends to replay
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = values::count(1))]
+    pub appends: usize,
+    /// Cells that the rows spread over
+    #[arg(long, value_name = "N", default_value_t = 64, value_parser = values::count(1))]
+    pub cells: usize,
+    /// Rows in one append
+    #[arg(long, value_name = "N", default_value_t = 2500, value_parser = values::count(1))]
+    pub rows: usize,
+    /// One stored row: 8 bytes and 4 per dimension for raw vectors
+    #[arg(long, value_name = "SIZE", default_value = "520", value_parser = values::size(1))]
+    pub record_bytes: u64,
+    /// What each fragment takes beyond its rows
+    #[arg(long, value_name = "SIZE", default_value = "160", value_parser = values::size(0))]
+    pub header_bytes: u64,
+    /// The format's cap on one fragment
+    #[arg(long, value_name = "SIZE", default_value = "100MiB", value_parser = values::size(1024))]
+    pub fragment_cap: u64,
+    /// Appends between two publishes
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = values::count(1))]
+    pub appends_per_cycle: usize,
+    /// Time between two appends
+    #[arg(long, value_name = "DURATION", default_value = "1m", value_parser = values::nonzero_duration)]
+    pub append_interval: Duration,
+    /// Appends whose anchors lie anywhere in the past
+    #[arg(long, value_name = "PERCENT", default_value_t = 0.0, value_parser = values::number(0.0..=100.0))]
+    pub late_percent: f64,
+    /// Seeds the spread of rows over cells
+    #[arg(long, default_value_t = 1)]
+    pub seed: u64,
+    /// Take cells and fragment sizes from this store instead; best before it has been compacted
+    #[arg(long, value_name = "URL", conflicts_with_all = ["cells", "rows", "record_bytes", "header_bytes", "fragment_cap"])]
+    pub like: Option<String>,
+    /// The Ref in --like [default: main]
+    #[arg(long = "ref", value_name = "REF", requires = "like")]
+    pub ref_name: Option<String>,
+    /// The field in --like, by modality or name [default: the most fragmented]
+    #[arg(long, visible_alias = "field", requires = "like")]
+    pub modality: Option<String>,
+    /// Only this strategy; can be repeated
+    #[arg(long)]
+    pub strategy: Vec<Strategy>,
+    #[command(flatten)]
+    pub policy: PolicyKeys,
+    /// Also draw the run into this file
+    #[arg(long, value_name = "FILE")]
+    pub svg: Option<PathBuf>,
 }
 
 fn key_and_value(text: &str) -> Result<(String, String), String> {

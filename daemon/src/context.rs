@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use compactd_actors::{Board, DatasetId, DatasetSpec, Executor, Runtime};
+use compactd_actors::{Board, DatasetId, DatasetSpec, Executor, Runtime, SystemSensor};
 use compactd_config::{Config, DatasetConfig, Sources};
-use compactd_storage::{Dataset, Entropy, OpenOptions, Result, SystemClock};
+use compactd_storage::{Dataset, Entropy, Location, OpenOptions, Result, SystemClock};
 use futures::FutureExt;
 
 use crate::cli::{Global, PolicyKeys, Target};
@@ -48,7 +48,13 @@ impl Context {
             tracing::warn!(variable, "ignoring a variable that names no setting");
         }
         let (clock, entropy) = (Arc::new(SystemClock), Entropy::from_system()?);
-        let runtime = Runtime { executor: Executor::Threads, clock, entropy, board: Board::default() };
+        let runtime = Runtime {
+            executor: Executor::Threads,
+            clock,
+            entropy,
+            board: Board::default(),
+            sensor: Arc::new(SystemSensor::default()),
+        };
         Ok(Context { config, runtime, json: global.json })
     }
 
@@ -58,14 +64,26 @@ impl Context {
     }
 
     pub fn spec(&self, dataset: &DatasetConfig) -> DatasetSpec {
-        let options = OpenOptions::new(&dataset.ref_name, self.runtime.clock.clone(), self.runtime.entropy.clone());
+        let dataset = &dataset.for_ref(&dataset.ref_name);
+        let Runtime { clock, entropy, .. } = self.runtime.clone();
+        let options = OpenOptions { ref_name: dataset.ref_name.clone(), rules: dataset.rules.clone(), clock, entropy };
         let arguments = Arc::new((dataset.location.clone(), self.config.store.clone(), options));
         let open = move || {
             let arguments = arguments.clone();
             async move { formats::open(&arguments.0, &arguments.1, &arguments.2).await }.boxed()
         };
         let id = DatasetId { dataset: dataset.name.clone(), ref_name: dataset.ref_name.clone() };
-        DatasetSpec { id, open: Arc::new(open), plan: dataset.plan.clone(), publish: dataset.publish.clone() }
+        let directory = match &dataset.location {
+            Location::Directory(path) => Some(path.clone()),
+            Location::Bucket { .. } => None,
+        };
+        DatasetSpec {
+            id,
+            directory,
+            open: Arc::new(open),
+            plan: dataset.plan.clone(),
+            publish: dataset.publish.clone(),
+        }
     }
 
     pub async fn open(&self) -> Result<Arc<dyn Dataset>> {

@@ -24,8 +24,7 @@ pub async fn open(
             Err(error) => return Err(error),
         }
     }
-    let names = refs(&store).await.map_err(|error| error.within(location))?;
-    if !names.is_empty() {
+    if let Some((_, names)) = refs(&store).await.map_err(|error| error.within(location))? {
         let mistake = mistake.unwrap_or_else(|| format!("there is no Ref `{}` in {location}", options.ref_name));
         return Err(Error::usage(format!("{mistake}; these exist: {}", listing(&names))));
     }
@@ -35,15 +34,15 @@ pub async fn open(
     Err(Error::usage(format!("{location} holds no dataset (looked for {}); it has: {content}", formats.join(", "))))
 }
 
-/// The datasets in a store, of whichever format it holds.
-pub async fn refs(store: &Store) -> Result<Vec<String>> {
-    for format in FORMATS {
+/// The datasets in a store, and the format that they have.
+pub async fn refs(store: &Store) -> Result<Option<(&'static dyn Format, Vec<String>)>> {
+    for &format in FORMATS {
         let names = format.refs(store).await?;
         if !names.is_empty() {
-            return Ok(names);
+            return Ok(Some((format, names)));
         }
     }
-    Ok(Vec::new())
+    Ok(None)
 }
 
 fn listing(names: &[String]) -> String {

@@ -1,8 +1,10 @@
 //! The `compactd` binary: parses the command line, runs one command, and turns its outcome into an exit code.
 
+mod chart;
 mod cli;
 mod commands;
 mod context;
+mod discovery;
 mod formats;
 mod http;
 mod logging;

@@ -14,6 +14,8 @@ impl Effort {
         sources
             .with_flag("max_shard_concurrency", self.max_shard_concurrency.as_ref())
             .with_flag("memory_budget", self.memory_budget.as_ref())
+            .with_flag("read_rate", self.read_rate.as_ref())
+            .with_flag("write_rate", self.write_rate.as_ref())
     }
 }
 
@@ -28,7 +30,7 @@ pub async fn run_cycle(context: &Context, mut spec: DatasetSpec, effort: &Effort
     (spec.publish.retries, spec.publish.skip_refused) = (effort.retries, effort.skip_refused);
     let measure = || {
         let board = context.runtime.board.datasets().pop();
-        board.map_or((0, Some(0)), |board| (board.meter.bytes_read(), Some(board.status().planned_bytes)))
+        board.map_or((0, Some(0)), |board| (board.meter.bytes_read(), Some(board.status().backlog_bytes)))
     };
     let cycle = Pipeline::run_once(context.runtime.clone(), context.config.limits.clone(), spec);
     signals::unless_stopped(output::with_progress("merging", measure, cycle)).await.map_err(|error| {
@@ -52,9 +54,10 @@ pub fn check_refusals(report: &Report) -> Result<()> {
 
 fn describe(report: &Report) -> String {
     let examined = counted(report.cells_examined, "cell");
-    let Some(version) = &report.manifest else { return format!("Nothing to publish: examined {examined}.") };
+    let held: String = report.held.iter().map(|note| format!("{note}; --ignore-branches overrides this\n")).collect();
+    let Some(version) = &report.manifest else { return format!("{held}Nothing to publish: examined {examined}.") };
     format!(
-        "Compacted {} of {examined}, collapsing {}.\nRead {} and wrote {}.\nPublished {version}",
+        "{held}Compacted {} of {examined}, collapsing {}.\nRead {} and wrote {}.\nPublished {version}",
         report.cells_compacted,
         counted(report.fragments_collapsed, "fragment"),
         bytes(report.bytes_read),

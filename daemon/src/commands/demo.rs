@@ -31,7 +31,8 @@ struct Shape {
 pub async fn run(global: &Global, directory: Option<PathBuf>) -> Result<()> {
     let directory = prepare(directory)?;
     let sources = Sources::for_url(&directory.to_string_lossy())?.with_flag("dataset.min_publish_interval", Some("0s"));
-    let context = Context::new(global, sources.with_flag("interval", Some("100ms")))?;
+    let context =
+        Context::new(global, sources.with_flag("interval", Some("100ms")).with_flag("pressure.enabled", Some(false)))?;
     let (before, after, rows) = signals::unless_stopped(fragment_and_compact(&context)).await?;
 
     let path = context.target().location.to_string();
@@ -103,7 +104,7 @@ async fn wait_until_settled(context: &Context) -> Result<()> {
         let Some(status) = context.runtime.board.datasets().first().map(|board| board.status()) else { continue };
         if let Some(error) = status.error {
             return Err(Error::unavailable(error));
-        } else if status.last_success.is_some() && status.planned_bytes == 0 {
+        } else if status.last_success.is_some() && status.backlog_bytes == 0 {
             return Ok(());
         }
     }

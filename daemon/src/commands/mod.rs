@@ -5,6 +5,7 @@ mod compact;
 mod demo;
 mod plan;
 mod run;
+mod simulate;
 mod status;
 mod verify;
 
@@ -20,6 +21,7 @@ pub async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Plan(selection) => plan::run(&global, selection).await,
         Command::Verify(target) => verify::run(&global, target).await,
         Command::CheckConfig { file } => check_config::run(&global, &file),
+        Command::Simulate(arguments) => simulate::run(&global, arguments).await,
         Command::Demo { directory } => demo::run(&global, directory).await,
     }
 }

@@ -1,7 +1,8 @@
 //! `compactd plan`: what a cycle would do.
 
-use compactd_actors::{DatasetSpec, Plan};
+use compactd_actors::{Circumstances, DatasetSpec, Plan, PlanRules};
 use compactd_config::Sources;
+use compactd_policy::Moment;
 use compactd_storage::{Field, Result, Task};
 use serde_json::json;
 
@@ -13,7 +14,13 @@ const SHOWN_MERGES: usize = 20;
 
 impl Selection {
     pub fn sources(&self) -> Result<Sources> {
-        let sources = self.target.sources()?.with_flag("dataset.policy.strategy", Some(&self.strategy));
+        let sources = self
+            .target
+            .sources()?
+            .with_flag("dataset.policy.strategy", Some(&self.strategy))
+            .with_flag("dataset.publish_to", self.publish_to.as_ref())
+            .with_flag("dataset.lineage_cut_share", self.lineage_cut_share.as_ref())
+            .with_flag("dataset.protect_branches", self.ignore_branches.then_some(false));
         Ok(self.policy.lay_over(sources.with_flag("dataset.policy.threshold", self.threshold.as_ref())))
     }
 
@@ -29,7 +36,12 @@ pub async fn run(global: &Global, selection: Selection) -> Result<()> {
     let context = Context::new(global, selection.sources()?)?;
     let spec = selection.spec(&context);
     let survey = (spec.open)().await?.survey().await?;
-    let plan = compactd_actors::plan(&survey, &spec.plan, &Default::default())?;
+    let circumstances = Circumstances {
+        moment: Moment { now: context.runtime.clock.now(), ..Moment::default() },
+        ..Circumstances::default()
+    };
+    let plan =
+        compactd_actors::plan(&survey, &PlanRules { max_cycle_bytes: u64::MAX, ..spec.plan.clone() }, &circumstances)?;
     let before: u64 = survey.fields.iter().map(Field::fragments).sum();
     let after = before - plan.tasks.iter().map(|task| task.merge.reads_saved() as u64).sum::<u64>();
     let merge = |task: &Task| {

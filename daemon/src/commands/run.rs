@@ -6,6 +6,7 @@ use compactd_storage::{Error, Result};
 
 use crate::cli::{Global, Run};
 use crate::context::Context;
+use crate::discovery::Discovery;
 use crate::{http, signals};
 
 impl Run {
@@ -22,19 +23,24 @@ impl Run {
 pub async fn run(global: &Global, arguments: Run) -> Result<()> {
     let stop_requested = signals::stop_requested()?;
     let context = Context::new(global, arguments.sources()?)?;
-    if arguments.config.is_none() {
+    if arguments.config.is_none() && !context.target().is_pattern() {
         // A mistyped URL should fail now. With a config file, one bad dataset must not stop the others.
         context.open().await?;
     }
-    let specs = context.config.datasets.iter().map(|dataset| context.spec(dataset)).collect();
-    let pipeline = Pipeline::start(context.runtime.clone(), context.config.limits.clone(), specs).await?;
+    let mut discovery = Discovery::new(&context.config);
+    let pipeline =
+        Pipeline::start(context.runtime.clone(), context.config.limits.clone(), discovery.specs(&context)).await?;
     if let Some(address) = context.config.listen {
         http::serve(address, context.runtime.board.clone()).await?;
     }
     tracing::info!(version = env!("CARGO_PKG_VERSION"), datasets = context.config.datasets.len(), "started");
-    tokio::select! {
-        () = stop_requested => {}
-        () = pipeline.stopped() => return Err(Error::unavailable("the supervisor stopped unexpectedly")),
+    let mut stop_requested = std::pin::pin!(stop_requested);
+    loop {
+        tokio::select! {
+            () = &mut stop_requested => break,
+            () = pipeline.stopped() => return Err(Error::unavailable("the supervisor stopped unexpectedly")),
+            () = discovery.changed() => pipeline.reconfigure(context.config.limits.clone(), discovery.specs(&context)),
+        }
     }
     pipeline.stop().await;
     tracing::info!("stopped");

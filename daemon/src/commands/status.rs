@@ -1,7 +1,7 @@
 //! `compactd status`: fragment counts per field.
 
 use compactd_actors::FieldSummary;
-use compactd_storage::Result;
+use compactd_storage::{Lineage, Result};
 use serde_json::json;
 
 use crate::cli::{Global, Status};
@@ -16,15 +16,19 @@ pub async fn run(global: &Global, arguments: Status) -> Result<()> {
     let survey = dataset.survey().await?;
     let fields: Vec<FieldSummary> = survey.fields.iter().map(FieldSummary::of).collect();
     let (url, ref_name) = (context.target().location.to_string(), &context.target().ref_name);
-    let document =
-        json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "fields": fields});
+    let document = json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "lineage": survey.lineage, "fields": fields});
     output::report(context.json, &document, || {
         let heading = format!("{url} ({}), Ref {ref_name}\nversion {}\n", dataset.format(), survey.version);
-        heading + &fields.iter().map(describe).collect::<String>()
+        let lineage = survey.lineage.map(|lineage| {
+            format!("lineage {:.1}% of {}\n", 100.0 * lineage.share_of(lineage.used), bytes(lineage.limit))
+        });
+        heading
+            + &lineage.unwrap_or_default()
+            + &fields.iter().map(|field| describe(field, survey.lineage)).collect::<String>()
     })
 }
 
-fn describe(field: &FieldSummary) -> String {
+fn describe(field: &FieldSummary, lineage: Option<Lineage>) -> String {
     let mut text = format!("\n{} ({})\n", field.field, field.modality);
     if let Some(worst) = &field.worst_cell {
         let (cells, fragments) = (counted(field.cells, "cell"), counted(field.fragments, "fragment"));
@@ -48,7 +52,15 @@ fn describe(field: &FieldSummary) -> String {
         );
         text += &format!("{}\n", line.trim_end());
     }
-    for (label, note) in [("left alone", &field.skipped), ("REFUSED", &field.refused)] {
+    let uncuttable = field.uncuttable.zip(lineage).map(|(kept, lineage)| {
+        format!("{:.1}% of the limit, as {}", 100.0 * lineage.share_of(kept.bytes), kept.reason)
+    });
+    for (label, note) in [
+        ("left alone", &field.skipped),
+        ("held", &field.held),
+        ("lineage that cannot be cut", &uncuttable),
+        ("REFUSED", &field.refused),
+    ] {
         text.extend(note.iter().map(|note| format!("  {label}: {note}\n")));
     }
     text
