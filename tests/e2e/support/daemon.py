@@ -54,6 +54,9 @@ class Daemon:
     def wait_for_metric(self, name: str, value: float, **labels: str) -> None:
         self.wait_until(lambda: self.scrape().total(name, **labels) == value, f"{name}{labels} is {value}")
 
+    def wait_for_at_least(self, name: str, value: float, **labels: str) -> None:
+        self.wait_until(lambda: (self.scrape().total(name, **labels) or 0) >= value, f"{name}{labels} reaches {value}")
+
     def stop(self, with_signal: signal.Signals = signal.SIGTERM) -> int:
         self.process.send_signal(with_signal)
         return self.process.wait(TIMEOUT_SECONDS)
@@ -70,7 +73,9 @@ def dataset_config(store: Store, strategy: str = "full", **policy: object) -> di
 
 
 def write_config(path: Path, *datasets: Mapping[str, object], **settings: object) -> Path:
-    document = {"interval": "100ms", "metrics": {"listen": ANY_PORT}, **settings, "dataset": list(datasets)}
+    # The load on the machine that runs the tests must not decide their outcome.
+    defaults = {"interval": "100ms", "metrics": {"listen": ANY_PORT}, "pressure": {"enabled": False}}
+    document = {**defaults, **settings, "dataset": list(datasets)}
     path.write_text("".join(f"{key} = {_toml(value)}\n" for key, value in document.items()))
     return path
 
@@ -87,6 +92,8 @@ def _toml(value: object) -> str:
 def daemon_with_args(directory: Path, *args: object, env: Env = None) -> Iterator[Daemon]:
     """Runs `compactd run ARGS` for the length of the block, logging into `directory`."""
     log_file = directory / "daemon.log"
+    if "--config" not in args:
+        env = {"COMPACTD_PRESSURE_ENABLED": "false", **(env or {})}
     with log_file.open("wb") as log, start("--log-format", "json", "run", *args, env=env, stderr=log) as process:
         try:
             yield Daemon(process, log_file)

@@ -5,7 +5,10 @@ from contextlib import contextmanager
 
 import cbor2
 
+from .hashes import hash_of
 from .store import Cbor, Store, active_nodes
+
+LINEAGE_LIMIT = 2**20
 
 
 def encode(document: Cbor) -> bytes:
@@ -40,6 +43,31 @@ def make_legacy(store: Store) -> None:
     """Rewrites the manifest as releases up to 0.0.7 wrote it: a plain array of tracks."""
     with edit_manifest(store) as manifest:
         manifest["tracks"] = manifest["tracks"]["active"]
+
+
+def pad_lineage(store: Store, share: float, field: str = "embedding") -> None:
+    """Lengthens a field's ancestry, as commits would, until one more node would pass `share` of the limit."""
+
+    def key(node: Cbor) -> Cbor:
+        return {name: node[name] for name in ("field", "address", "modality", "timeline")}
+
+    newest = store.nodes()[field]
+    with edit_manifest(store) as manifest:
+        tracks = manifest["tracks"]
+        # The padding goes in between the active node and its parent.
+        first_edge = next((edge for edge in tracks["edges"] if edge["child"] == key(newest)), None)
+        step = len(encode(newest)) + len(encode({"child": key(newest), "exact_parent": key(newest)}))
+        child = newest
+        # The margin is for the arrays' longer length prefixes.
+        for n in range((int(share * LINEAGE_LIMIT) - len(encode(tracks)) - 4) // step):
+            parent = newest | {"address": hash_of(f"padding {n}".encode())}
+            tracks["lineage"].append(parent)
+            tracks["edges"].append({"child": key(child), "exact_parent": key(parent)})
+            child = parent
+        if first_edge:
+            first_edge["child"] = key(child)
+        tracks["lineage"].sort(key=lambda node: (node["field"], node["address"]))
+        tracks["edges"].sort(key=lambda edge: (edge["child"]["field"], edge["child"]["address"]))
 
 
 def flip_byte(store: Store, key: str, offset: int = -1) -> None:

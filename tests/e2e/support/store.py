@@ -1,6 +1,7 @@
 """A DreamDB dataset's objects, read and written without the SDK or compactd."""
 
 import fcntl
+import os
 import shutil
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -145,10 +146,10 @@ class DiskStore(Store):
         files = (path for path in self.root.rglob("*") if path.is_file() and path.parent.name != _LOCKS)
         return {path.relative_to(self.root).as_posix() for path in files}
 
-    def copy(self, name: str = "copy") -> Self:
-        """A copy of the whole root, in a sibling directory."""
+    def copy(self, name: str = "copy", linked: bool = False) -> Self:
+        """A copy of the whole root, in a sibling directory. A linked one is quicker, and shares the Ref's lock."""
         root = self.root.with_name(f"{self.root.name}-{name}")
-        shutil.copytree(self.root, root)
+        shutil.copytree(self.root, root, copy_function=os.link if linked else shutil.copy2)
         return replace(self, root=root)
 
     @contextmanager
