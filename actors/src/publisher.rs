@@ -72,7 +72,7 @@ impl Publisher {
                         return Err(error);
                     }
                     let id = &self.board.id;
-                    tracing::info!(
+                    tracing::warn!(
                         dataset = id.dataset,
                         r#ref = id.ref_name,
                         conflicts,
