@@ -12,6 +12,8 @@ pub enum ErrorKind {
     Usage,
     /// Someone else committed first: apply the work to the new tip.
     Conflict,
+    /// Finished work has lost its outputs, as to a garbage collector: do it again.
+    Expired,
     /// Another process holds the dataset: wait for it.
     Locked,
     /// The data is damaged, contradicts itself or is in an unknown form: set it aside.

@@ -3,6 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
 use crate::{Throttle, Throttles};
 
 #[derive(Debug, Default)]
@@ -13,6 +16,7 @@ pub struct Meter {
     /// A meter that counts along, such as the dataset's above a job's.
     parent: Option<Arc<Meter>>,
     throttles: Arc<Throttles>,
+    throttled_until: Mutex<Option<Instant>>,
 }
 
 impl Meter {
@@ -33,6 +37,11 @@ impl Meter {
         self.bytes_read() + self.bytes_written() + self.spilled.load(Relaxed)
     }
 
+    /// Waiting for a rate limit is no stall.
+    pub fn is_throttled(&self) -> bool {
+        self.throttled_until.lock().is_some_and(|until| until >= Instant::now())
+    }
+
     pub(crate) async fn read(&self, bytes: usize) {
         self.add(bytes, |meter| &meter.read).await;
         self.pay(&self.throttles.read, bytes).await;
@@ -50,6 +59,7 @@ impl Meter {
 
     async fn pay(&self, throttle: &Throttle, bytes: usize) {
         if let Some(until) = throttle.book(bytes) {
+            self.throttled_until.lock().replace(until);
             tokio::time::sleep_until(until).await;
         }
     }

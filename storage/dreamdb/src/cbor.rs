@@ -14,6 +14,7 @@ pub fn decode(bytes: &[u8]) -> Parsed<Value> {
 
 pub fn decode_as<T: serde::de::DeserializeOwned>(mut bytes: &[u8]) -> Parsed<T> {
     use ciborium::de::Error;
+    check_item_count(bytes)?;
     let value =
         ciborium::de::from_reader_with_recursion_limit(&mut bytes, limits::CBOR_DEPTH).map_err(
             |cause| match cause {
@@ -26,6 +27,21 @@ pub fn decode_as<T: serde::de::DeserializeOwned>(mut bytes: &[u8]) -> Parsed<T> 
             },
         )?;
     if bytes.is_empty() { Ok(value) } else { Err(format!("{} stray bytes follow the CBOR", bytes.len())) }
+}
+
+/// Counts item headers without decoding anything. Malformed input is left to the decoder.
+fn check_item_count(bytes: &[u8]) -> Parsed<()> {
+    let limit = limits::CBOR_FREE_ITEMS + bytes.len() / 4;
+    let mut offset = 0usize;
+    for _ in 0..=limit {
+        let Some(&initial) = bytes.get(offset).filter(|_| bytes.len() > limit) else { return Ok(()) };
+        let (is_string, info) = (matches!(initial >> 5, 2 | 3), usize::from(initial & 31));
+        let width = if (24..28).contains(&info) { 1 << (info - 24) } else { 0 };
+        let digits = bytes.iter().skip(offset + 1).take(width);
+        let argument = if info < 24 { info } else { digits.fold(0, |number, &digit| number << 8 | usize::from(digit)) };
+        offset = (offset + 1 + width).saturating_add(if is_string { argument } else { 0 });
+    }
+    Err(format!("the CBOR has more items than the limit of {limit} for its length"))
 }
 
 /// Encodes maps in the order that they have.

@@ -83,20 +83,19 @@ impl Draft {
         self.objects.retain(|object| !pages.contains(&object.address.hash));
     }
 
-    /// Writes everything durably, and returns the Manifest's hash. No Ref points at it yet.
-    pub async fn write(mut self, store: &Store, now_nanos: u64, operation: &str) -> Result<Hash> {
+    /// The Manifest's hash, and everything that has to be written before a Ref may point at it.
+    pub fn encode(mut self, now_nanos: u64, operation: &str) -> (Hash, Vec<NewObject>) {
         let manifest = self.manifest.encode(now_nanos, operation);
         let hash = manifest.address.hash;
         self.objects.push(manifest);
-        write_objects(store, self.objects).await?;
-        Ok(hash)
+        (hash, self.objects)
     }
 }
 
-pub async fn write_objects(store: &Store, objects: Vec<NewObject>) -> Result<()> {
+pub async fn write_objects(store: &Store, objects: &[NewObject]) -> Result<()> {
     let io = JobIo::for_metadata(store);
     for object in objects {
-        io.put(object.address.key, &object.bytes).await?;
+        io.put(object.address.key.clone(), &object.bytes).await?;
     }
     io.settle().await
 }

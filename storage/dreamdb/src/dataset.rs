@@ -10,9 +10,10 @@ use compactd_storage::{
 use parking_lot::Mutex;
 
 use crate::branches::Branches;
-use crate::commit::{Draft, apply_edits};
+use crate::commit::{Draft, apply_edits, write_objects};
 use crate::hash::Hash;
 use crate::mirror::Mirror;
+use crate::objects::NewObject;
 use crate::refs::{self, Ref, Tip};
 use crate::snapshot::Snapshot;
 use crate::swap::Move;
@@ -64,7 +65,7 @@ struct DreamDataset {
     cache: Mutex<Cache>,
     branches: tokio::sync::Mutex<Branches>,
     /// A publish whose outcome is not known yet.
-    in_doubt: Mutex<Option<Attempt>>,
+    in_doubt: Mutex<Option<Arc<Attempt>>>,
 }
 
 #[derive(Default)]
@@ -83,9 +84,9 @@ struct Tips {
     target: Option<Tip>,
 }
 
-#[derive(Clone)]
 struct Attempt {
     swap: Move,
+    objects: Vec<NewObject>,
     edits: Vec<Edit>,
     applied: Vec<bool>,
 }
@@ -124,7 +125,7 @@ impl DreamDataset {
         let mut cache = self.cache.lock();
         (cache.snapshot, cache.mirror) = (Some(Arc::new(view.clone())), mirror.clone());
         drop(cache);
-        mirror.iter().try_for_each(|mirror| mirror.carry_over(&mut view))?;
+        mirror.iter().try_for_each(|mirror| mirror.carry_over(&self.store, &mut view))?;
         Ok((view, mirror))
     }
 
@@ -139,12 +140,14 @@ impl DreamDataset {
         ))
     }
 
-    async fn send(&self, attempt: Attempt, lock: &SwapLock) -> Result<Published> {
+    async fn send(&self, attempt: Arc<Attempt>, lock: &SwapLock) -> Result<Published> {
+        // Also before a repeat: a garbage collector may have run since the first try.
+        write_objects(&self.store, &attempt.objects).await?;
         *self.in_doubt.lock() = Some(attempt.clone());
         let has_landed = attempt.swap.send(&self.store, self.moving_ref(), lock).await?;
         *self.in_doubt.lock() = None;
         if has_landed {
-            Ok(Published { version: Some(attempt.swap.to.to_string()), applied: attempt.applied })
+            Ok(Published { version: Some(attempt.swap.to.to_string()), applied: attempt.applied.clone() })
         } else {
             Err(self.moved())
         }
@@ -229,8 +232,9 @@ impl Dataset for DreamDataset {
             }
             None => Some(tips.source),
         };
-        let to = draft.write(&self.store, self.options.clock.now_nanos(), "compact").await?;
-        self.send(Attempt { swap: Move { from, to }, edits: commit.edits.to_vec(), applied }, &lock).await
+        let (to, objects) = draft.encode(self.options.clock.now_nanos(), "compact");
+        self.send(Arc::new(Attempt { swap: Move { from, to }, objects, edits: commit.edits.to_vec(), applied }), &lock)
+            .await
     }
 
     async fn verify(&self, io: &JobIo) -> Result<Verification> {

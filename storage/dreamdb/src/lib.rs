@@ -6,6 +6,8 @@ mod cbor;
 mod change;
 mod commit;
 mod dataset;
+#[doc(hidden)]
+pub mod decoders;
 mod execute;
 mod hash;
 mod limits;
@@ -23,6 +25,7 @@ mod snapshot;
 mod spatial;
 mod survey;
 mod swap;
+mod tombstones;
 mod verify;
 
 pub use dataset::DreamDb;

@@ -7,6 +7,9 @@ pub const METADATA_BYTES: u64 = 128 << 20;
 /// A scalar pack is read whole.
 pub const PACK_BYTES: u64 = 1 << 30;
 pub const CBOR_DEPTH: usize = 64;
+/// A decoded item takes 32 bytes, however short its encoding. Beyond these, an object may hold one item for every
+/// four bytes; real indexes have one for every six or more.
+pub const CBOR_FREE_ITEMS: usize = 1_000_000;
 /// Appends leave chains of one-child pages in a scalar B-tree, so this is far more than a balanced tree needs.
 pub const INDEX_HEIGHT: u32 = 128;
 pub const INDEX_ENTRIES: u64 = 100_000_000;

@@ -48,9 +48,10 @@ impl Mirror {
     }
 
     /// Applies the merges so far to a newer snapshot of the source.
-    pub fn carry_over(&self, view: &mut Snapshot) -> Result<()> {
+    pub fn carry_over(&self, store: &Store, view: &mut Snapshot) -> Result<()> {
         for (node, changes) in &self.merges {
-            if let Some(field) = view.fields.iter_mut().find(|field| field.node.is_same_field(node)) {
+            let is_free = view.field_like(node).is_some_and(|field| view.obstacle(store, &field.node).is_none());
+            if let Some(field) = view.fields.iter_mut().find(|field| is_free && field.node.is_same_field(node)) {
                 field.apply(&changes.iter().collect::<Vec<_>>()).map_err(Error::refused)?;
             }
         }

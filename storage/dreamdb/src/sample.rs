@@ -8,17 +8,18 @@ use ciborium::Value;
 use compactd_storage::{Clock, Error, JobIo, Result, Store};
 
 use crate::bucket::{BucketWriter, Fragments, Headers, Records, Sorter};
-use crate::cbor;
+use crate::cbor::{self, Cbor};
 use crate::change::Change;
 use crate::commit::{Draft, write_objects};
 use crate::hash::Hash;
 use crate::manifest::Manifest;
 use crate::objects::{Coverage, NewObject, TrackDir};
 use crate::partition::Lsh;
-use crate::refs::Ref;
+use crate::refs::{Ref, Tip};
 use crate::snapshot::{Content, Snapshot};
 use crate::spatial::{Cell, SpatialTrack};
 use crate::swap::Move;
+use crate::tombstones::{self, Tombstones};
 
 pub const FIELD: &str = "embedding";
 const ALGORITHM: &str = "dreamdb.lsh-cosine";
@@ -95,8 +96,14 @@ impl Sample {
         ]);
         let manifest = Manifest::parse(manifest).map_err(Error::usage)?.encode(self.clock.now_nanos(), "create");
         let swap = Move { from: None, to: manifest.address.hash };
-        write_objects(&self.store, vec![genesis, index, track, manifest]).await?;
+        write_objects(&self.store, &[genesis, index, track, manifest]).await?;
         self.send(swap).await
+    }
+
+    async fn commit(&self, tip: Tip, draft: Draft, operation: &str) -> Result<()> {
+        let (to, objects) = draft.encode(self.clock.now_nanos(), operation);
+        write_objects(&self.store, &objects).await?;
+        self.send(Move { from: Some(tip), to }).await
     }
 
     async fn send(&self, swap: Move) -> Result<()> {
@@ -133,11 +140,32 @@ impl Sample {
         }
         io.settle().await?;
         snapshot.fields[0].apply(&[&change.to_value()]).map_err(Error::usage)?;
-        let manifest = Draft::new(&snapshot, 1.0)?.write(&self.store, self.clock.now_nanos(), "append").await?;
-        self.send(Move { from: Some(tip), to: manifest }).await
+        self.commit(tip, Draft::new(&snapshot, 1.0)?, "append").await
     }
 
-    /// Every stored row in anchor order, with every hash checked.
+    /// Fails with a conflict if the Ref moves meanwhile.
+    pub async fn delete(&self, anchors: &[u64]) -> Result<()> {
+        let tip = self.target.read_required().await?;
+        let mut draft = Draft::new(&Snapshot::load(&self.store, tip.manifest, None).await?, 1.0)?;
+        let now = self.clock.now().as_millis() as u64;
+        let list = cbor::map([
+            ("kind", "dreamdb.tombstone-list.v1".into()),
+            (
+                "anchors",
+                cbor::list(
+                    anchors.iter().map(|&anchor| cbor::map([("anchor", anchor.into()), ("deleted_at", now.into())])),
+                ),
+            ),
+            ("parents", cbor::list(tombstones::head(&draft.manifest)?)),
+            ("issued_at", now.into()),
+        ]);
+        let list = NewObject::new(tombstones::DIRECTORY, cbor::encode(list));
+        draft.manifest.registry.set(tombstones::REGISTRY_KEY, cbor::map([("head", list.address.hash.into())]));
+        write_objects(&self.store, &[list]).await?;
+        self.commit(tip, draft, "delete").await
+    }
+
+    /// Every row that is not deleted, in anchor order, with every hash checked.
     pub async fn read(&self) -> Result<Vec<Row>> {
         let snapshot = Snapshot::load(&self.store, self.target.read_required().await?.manifest, None).await?;
         let track = only_track(&snapshot)?;
@@ -153,6 +181,8 @@ impl Sample {
                 cursor.consume(records.count());
             }
         }
+        let deleted = Tombstones::load(&self.store, tombstones::head(&snapshot.manifest)?, track.dir.timeline).await?;
+        rows.retain(|(anchor, _)| !deleted.anchors.contains(anchor));
         rows.sort_by_key(|(anchor, _)| *anchor);
         Ok(rows)
     }

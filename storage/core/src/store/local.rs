@@ -99,20 +99,28 @@ impl Local {
         in_parallel(&files, |(key, file)| file.sync().map_err(|cause| Error::io("sync", key, cause)))?;
         let mut directories = BTreeSet::new();
         for (key, file) in files {
-            directories.extend(self.rename(file, &key)?);
+            self.rename(file, &key)?;
+            directories.extend(self.directories_of(&key));
         }
         sync_directories(directories)
     }
 
-    /// Returns the directories that have to be synced for the name to last.
-    fn rename(&self, file: TempFile, key: &Key) -> Result<Vec<PathBuf>> {
+    /// The directories that have to be synced for a name to last, innermost first.
+    fn directories_of(&self, key: &Key) -> Vec<PathBuf> {
+        self.root
+            .join(key.as_str())
+            .ancestors()
+            .skip(1)
+            .take(key.as_str().split('/').count())
+            .map(Path::to_owned)
+            .collect()
+    }
+
+    fn rename(&self, file: TempFile, key: &Key) -> Result<()> {
         let path = self.root.join(key.as_str());
-        let directories: Vec<PathBuf> =
-            path.ancestors().skip(1).take(key.as_str().split('/').count()).map(Path::to_owned).collect();
-        self.create_directories(&directories[0])
+        self.create_directories(path.parent().unwrap_or(&self.root))
             .and_then(|()| file.rename(&path))
-            .map_err(|cause| Error::io("write", key, cause))?;
-        Ok(directories)
+            .map_err(|cause| Error::io("write", key, cause))
     }
 
     pub async fn lock(&self, key: &Key) -> Result<File> {
@@ -140,10 +148,14 @@ impl Local {
         let mut file = self.temp_file()?;
         file.append(bytes)?;
         file.sync().map_err(|cause| Error::io("sync", key, cause))?;
-        if self.read(key, u64::from(u32::MAX))?.as_deref() != expected {
-            return Ok(Swap::Rejected);
+        let current = self.read(key, u64::from(u32::MAX))?;
+        let outcome =
+            if current.as_deref() == expected { self.rename(file, key).map(|()| Swap::Done)? } else { Swap::Rejected };
+        // Also after a rejection: what is there may stem from our own earlier swap, whose sync failed.
+        if matches!(outcome, Swap::Rejected) && current.is_none() {
+            return Ok(outcome);
         }
-        Ok(sync_directories(self.rename(file, key)?).map_or_else(Swap::Unknown, |()| Swap::Done))
+        Ok(sync_directories(self.directories_of(key)).map_or_else(Swap::Unknown, |()| outcome))
     }
 }
 

@@ -5,6 +5,7 @@ mod key;
 mod local;
 mod location;
 mod objects;
+mod probe;
 mod remote;
 mod s3;
 mod scratch;
@@ -26,7 +27,7 @@ pub use objects::Request;
 use remote::Remote;
 pub(crate) use scratch::TempFile;
 
-use crate::{Error, Result};
+use crate::{Entropy, Error, Result};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct StoreOptions {
@@ -34,11 +35,13 @@ pub struct StoreOptions {
     pub max_requests: usize,
     /// Where a remote store's outputs and spills wait. A local store uses its own disk.
     pub scratch_dir: PathBuf,
+    /// Whether to ask the cloud's instance metadata service when no other credentials are set.
+    pub instance_credentials: bool,
 }
 
 impl Default for StoreOptions {
     fn default() -> StoreOptions {
-        StoreOptions { max_requests: 64, scratch_dir: std::env::temp_dir() }
+        StoreOptions { max_requests: 64, scratch_dir: std::env::temp_dir(), instance_credentials: false }
     }
 }
 
@@ -93,7 +96,7 @@ impl Store {
                 Ok(Store(Arc::new(Inner { location: location.clone(), objects, backend: Backend::Local(local) })))
             }
             Location::Bucket { endpoint, bucket, prefix } => {
-                let (client, secrets) = s3::connect(endpoint.as_deref(), bucket, prefix)?;
+                let (client, secrets) = s3::connect(endpoint.as_deref(), bucket, prefix, options.instance_credentials)?;
                 Ok(Store::remote(location.clone(), Objects::new(client, options.max_requests, secrets), options))
             }
         }
@@ -190,6 +193,24 @@ impl Store {
             }
             Backend::Remote(remote) => remote.swap(key, expected, bytes).await,
         }
+    }
+
+    /// Fails unless the store enforces conditional writes. Only the first success costs requests.
+    pub async fn check_conditional_writes(&self, entropy: &Entropy) -> Result<()> {
+        let Backend::Remote(remote) = self.backend() else { return Ok(()) };
+        let probe = async || {
+            let key = Key::new(format!("compactd/probe/{:016x}.json", entropy.draw()))?;
+            let outcome = probe::run(remote, &key).await;
+            // The right to delete is not needed for anything else, so lacking it only leaves a tiny object behind.
+            let _ = self.delete(&key).await;
+            outcome
+        };
+        remote.is_probed.get_or_try_init(probe).await.copied()
+    }
+
+    /// Removes the scratch files of compactd processes that have died.
+    pub fn clear_dead_scratch(&self) {
+        self.directory().into_iter().for_each(scratch::clear_dead);
     }
 
     /// A file without a name, so that not even SIGKILL leaves it behind.

@@ -2,22 +2,28 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use object_store::{GetOptions, ObjectStoreExt, PutMode, UpdateVersion};
+
+use tokio::sync::OnceCell;
 
 use super::objects::{Objects, Request, path_of};
 use super::{Key, StoreOptions, Swap, Versioned, check_limit};
 use crate::{Error, Meter, Result, Spool};
 
+const PUT_ATTEMPTS: u32 = 5;
+
 pub(crate) struct Remote {
     objects: Arc<Objects>,
     scratch_dir: PathBuf,
+    pub(super) is_probed: OnceCell<()>,
 }
 
 impl Remote {
     pub(super) fn new(objects: Arc<Objects>, options: &StoreOptions) -> Remote {
-        Remote { objects, scratch_dir: options.scratch_dir.clone() }
+        Remote { objects, scratch_dir: options.scratch_dir.clone(), is_probed: OnceCell::new() }
     }
 
     pub fn scratch_dir(&self) -> &Path {
@@ -88,10 +94,23 @@ impl Remote {
         }
         let bytes = Bytes::from(content.slice(0, part_size)?);
         meter.wrote(bytes.len()).await;
-        match self.put(key, bytes, PutMode::Create).await? {
-            Swap::Done | Swap::Rejected => Ok(()),
-            Swap::Unknown(error) => Err(error),
+        let mut mode = PutMode::Create;
+        for attempt in 0..PUT_ATTEMPTS {
+            match self.put(key, bytes.clone(), mode.clone()).await? {
+                Swap::Done => return Ok(()),
+                Swap::Unknown(error) => return Err(error),
+                // "Already exists" is also how a 409 that stored nothing arrives, and what exists may be damaged.
+                Swap::Rejected => match self.fetch(key, GetOptions::default(), |len| len == content.len()).await? {
+                    Some((_, stored)) if stored.bytes == bytes => return Ok(()),
+                    Some(_) => {
+                        tracing::warn!(object = %key, "replacing a damaged object");
+                        mode = PutMode::Overwrite;
+                    }
+                    None => tokio::time::sleep(Duration::from_millis(50) * attempt).await,
+                },
+            }
         }
+        Err(Error::io("write", key, "the store says that it exists, but does not have it"))
     }
 
     async fn put_in_parts(&self, key: &Key, content: &Spool, meter: &Meter, part_size: usize) -> Result<()> {

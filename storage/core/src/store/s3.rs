@@ -15,6 +15,7 @@ pub(super) fn connect(
     endpoint: Option<&str>,
     bucket: &str,
     prefix: &str,
+    instance_credentials: bool,
 ) -> Result<(Arc<dyn ObjectStore>, Vec<String>)> {
     let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_disable_bulk_delete(true);
     if let Some(endpoint) = endpoint {
@@ -33,7 +34,7 @@ pub(super) fn connect(
         || setting(Setting::ContainerCredentialsFullUri)
             .and(setting(Setting::ContainerAuthorizationTokenFile))
             .is_some();
-    if !has_credentials {
+    if !has_credentials && !instance_credentials {
         // Left alone, the client would ask the cloud's metadata address. The SDK sends unsigned requests.
         builder = builder.with_skip_signature(true);
     }

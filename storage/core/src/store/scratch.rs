@@ -13,20 +13,49 @@ use crate::{Error, Result};
 
 const SCRATCH_ROOT: &str = "compactd/tmp";
 const SCRATCH_PREFIX: &str = "scratch-";
+const RANDOM_LEN: usize = 12;
 /// Writing back in steps keeps the disk busy during the merge and the final sync short.
 const WRITEBACK_STEP: u64 = 4 << 20;
 
 pub(super) struct Scratch {
     directory: Option<TempDir>,
     path: PathBuf,
+    /// An `flock` on the directory, which ends with the process and so tells the living from the dead.
+    _held: File,
+}
+
+/// Failures are no reason to stop: what stays behind only takes space.
+pub(super) fn clear_dead(root: &Path) {
+    let is_ours = |name: &str| {
+        name.strip_prefix(SCRATCH_PREFIX)
+            .is_some_and(|random| random.len() == RANDOM_LEN && random.bytes().all(|byte| byte.is_ascii_alphanumeric()))
+    };
+    for entry in fs::read_dir(root.join(SCRATCH_ROOT)).into_iter().flatten().flatten() {
+        if entry.file_name().to_str().is_some_and(is_ours)
+            && entry.file_type().is_ok_and(|kind| kind.is_dir())
+            && let Ok(directory) = File::open(entry.path())
+            && directory.try_lock().is_ok()
+            && let Err(cause) = fs::remove_dir_all(entry.path())
+        {
+            tracing::warn!(directory = %entry.path().display(), %cause, "cannot remove old scratch files");
+        }
+    }
 }
 
 impl Scratch {
     pub fn create(root: &Path, create_directories: impl Fn(&Path) -> io::Result<()>) -> io::Result<Scratch> {
         let parent = root.join(SCRATCH_ROOT);
-        create_directories(&parent)?;
-        let directory = tempfile::Builder::new().prefix(SCRATCH_PREFIX).tempdir_in(&parent)?;
-        Ok(Scratch { path: directory.path().to_owned(), directory: Some(directory) })
+        let attempt = || {
+            create_directories(&parent)?;
+            let directory =
+                tempfile::Builder::new().prefix(SCRATCH_PREFIX).rand_bytes(RANDOM_LEN).tempdir_in(&parent)?;
+            let held = File::open(directory.path())?;
+            held.lock()?;
+            fs::metadata(directory.path())?;
+            Ok(Scratch { path: directory.path().to_owned(), directory: Some(directory), _held: held })
+        };
+        // Another process that is tidying up can remove a directory before we have locked it.
+        attempt().or_else(|_: io::Error| attempt()).or_else(|_| attempt())
     }
 
     pub fn path(&self) -> &Path {

@@ -41,7 +41,7 @@ impl ScalarType {
     }
 
     /// Bytes that sort as the value does.
-    pub(super) fn sort_key(self, encoded: &[u8]) -> Parsed<Vec<u8>> {
+    pub fn sort_key(self, encoded: &[u8]) -> Parsed<Vec<u8>> {
         const SIGN: u64 = 1 << 63;
         let key = match (self, cbor::decode(encoded)?) {
             (ScalarType::String, Value::Text(text)) => return Ok(text.into_bytes()),

@@ -11,7 +11,7 @@ use ciborium::Value;
 use compactd_policy::{Fragment, Group};
 use compactd_storage::{Result, Store};
 pub use entry::{ScalarEntry, ScalarType};
-pub use pack::{AnchorSets, read_pack, write_pack};
+pub use pack::{AnchorSets, parse_set, read_pack, write_pack};
 
 use crate::cbor::{self, Cbor, Parsed};
 use crate::change::Change;

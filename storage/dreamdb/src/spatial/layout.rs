@@ -49,19 +49,19 @@ pub struct Layout {
 impl Layout {
     pub const VECTORS_HEADER_LEN: usize = 128;
 
-    pub async fn load(store: &Store, modality: Modality, compressor: Option<Hash>) -> Result<Layout> {
+    pub fn raw(modality: Modality) -> Layout {
         let vector_len = 4 * modality.dim as usize;
-        let (header_len, payload_len) = match compressor {
-            None => (160, vector_len),
-            Some(hash) => {
-                let code_len = |model: ciborium::Value| match model.get("code_bytes", Cbor::uint)? {
-                    len if len <= 4 * limits::DIMENSIONS => Ok(len as usize),
-                    len => Err(format!("codes of {len} bytes are over the limit")),
-                };
-                (200, Address::new("vector-compressor", hash).load(store, code_len).await?)
-            }
+        Layout { header_len: 160, record_len: 8 + vector_len, vector_len, compressor: None, cap: modality.cap }
+    }
+
+    pub async fn load(store: &Store, modality: Modality, compressor: Option<Hash>) -> Result<Layout> {
+        let Some(hash) = compressor else { return Ok(Layout::raw(modality)) };
+        let code_len = |model: ciborium::Value| match model.get("code_bytes", Cbor::uint)? {
+            len if len <= 4 * limits::DIMENSIONS => Ok(len as usize),
+            len => Err(format!("codes of {len} bytes are over the limit")),
         };
-        Ok(Layout { header_len, record_len: 8 + payload_len, vector_len, compressor, cap: modality.cap })
+        let code_len = Address::new("vector-compressor", hash).load(store, code_len).await?;
+        Ok(Layout { header_len: 200, record_len: 8 + code_len, compressor, ..Layout::raw(modality) })
     }
 
     /// The most record bytes that one bucket holds.
