@@ -105,6 +105,21 @@ impl DatasetBoard {
     }
 }
 
+#[derive(Serialize)]
+pub struct BoardReport {
+    version: &'static str,
+    pressure: Sample,
+    datasets: Vec<DatasetReport>,
+}
+
+#[derive(Serialize)]
+struct DatasetReport {
+    #[serde(flatten)]
+    id: DatasetId,
+    #[serde(flatten)]
+    status: DatasetStatus,
+}
+
 #[derive(Clone, Default)]
 pub struct Board(Arc<Mutex<Shared>>);
 
@@ -118,6 +133,16 @@ struct Shared {
 impl Board {
     pub fn datasets(&self) -> Vec<Arc<DatasetBoard>> {
         self.0.lock().datasets.values().cloned().collect()
+    }
+
+    /// The document of `/status.json`.
+    pub fn report(&self) -> BoardReport {
+        let report = |board: Arc<DatasetBoard>| DatasetReport { id: board.id.clone(), status: board.status() };
+        BoardReport {
+            version: env!("CARGO_PKG_VERSION"),
+            pressure: self.pressure(),
+            datasets: self.datasets().into_iter().map(report).collect(),
+        }
     }
 
     /// How many actors have died and been replaced.

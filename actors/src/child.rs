@@ -35,6 +35,11 @@ impl<A: Actor<Arguments = ()>> Child<A> {
         self.running.as_ref().is_some_and(|actor| actor.get_id() == id)
     }
 
+    /// Since its last success.
+    pub fn deaths(&self) -> u32 {
+        self.deaths
+    }
+
     pub fn succeeded(&mut self) {
         self.deaths = 0;
     }

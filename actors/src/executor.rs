@@ -1,7 +1,16 @@
 //! Where calls into a format run.
 
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use compactd_storage::{Error, Result};
+use futures::FutureExt;
 use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+static THREADS: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Executor {
@@ -12,6 +21,12 @@ pub enum Executor {
 }
 
 impl Executor {
+    /// Waits until all cancelled work has left its threads, which needs the runtime's timers to be still there.
+    pub async fn drain() {
+        THREADS.close();
+        THREADS.wait().await;
+    }
+
     /// Dropping the returned future cancels `work` at its next await. A panic in `work` is passed on.
     pub async fn run<T: Send + 'static>(self, work: impl Future<Output = T> + Send + 'static) -> T {
         if let Executor::Inline = self {
@@ -21,12 +36,49 @@ impl Executor {
         let _cancel_on_drop = cancel.clone().drop_guard();
         let work = Box::pin(work);
         let thread =
-            tokio::task::spawn_blocking(move || span.in_scope(|| runtime.block_on(cancel.run_until_cancelled(work))));
+            THREADS.spawn_blocking(move || span.in_scope(|| runtime.block_on(cancel.run_until_cancelled(work))));
         match thread.await {
             Ok(Some(output)) => output,
             Err(failure) if failure.is_panic() => std::panic::resume_unwind(failure.into_panic()),
             // Only while the runtime shuts down.
             _ => std::future::pending().await,
+        }
+    }
+}
+
+/// Runs one dataset's surveys and publishes, and gives up on those that hang.
+#[derive(Clone)]
+pub struct Watched {
+    executor: Executor,
+    /// A thread that is stuck in a system call cannot be cancelled. This bounds how many one dead mount can take.
+    threads: Arc<Semaphore>,
+}
+
+impl Watched {
+    pub fn new(executor: Executor) -> Watched {
+        Watched { executor, threads: Arc::new(Semaphore::new(4)) }
+    }
+
+    /// Fails once `progress` has stayed the same for `timeout`.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        timeout: Duration,
+        progress: impl Fn() -> u64,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        let mut running = std::pin::pin!(async {
+            let thread = self.threads.clone().acquire_owned().await;
+            self.executor.run(work.inspect(move |_| drop(thread))).await
+        });
+        loop {
+            let before = progress();
+            match tokio::time::timeout(timeout, &mut running).await {
+                Ok(outcome) => return outcome,
+                Err(_) if progress() == before => {
+                    return Err(Error::unavailable(format!("no answer within `stall_timeout` ({timeout:?})")));
+                }
+                Err(_) => {}
+            }
         }
     }
 }

@@ -5,6 +5,7 @@
 
 mod board;
 mod child;
+mod crew;
 mod cycle;
 mod executor;
 mod export;
@@ -19,6 +20,7 @@ mod sensor;
 mod settings;
 mod summary;
 mod supervisor;
+mod surveying;
 mod worker;
 
 pub use board::{Board, DatasetBoard, DatasetStatus, Deferral};

@@ -234,6 +234,11 @@ impl Managed {
         self.last_publish.map(|last| last + self.spec.publish.min_interval).filter(|due| *due > Instant::now())
     }
 
+    /// Whether the dataset has merges that only lack a worker.
+    pub fn wants_worker(&self) -> bool {
+        self.pressure.is_none() && self.cycle.as_ref().is_some_and(Cycle::has_queue)
+    }
+
     pub fn start_job(&mut self, workers: usize) -> Vec<Task> {
         let Some(mut cycle) = self.cycle.take_if(|cycle| cycle.has_queue()) else { return Vec::new() };
         let mut tasks = Vec::new();
@@ -372,7 +377,7 @@ impl Managed {
                 self.board.update(|status| status.error = Some(error.to_string()));
                 self.defer(Some(Deferral::Locked));
             }
-            ErrorKind::Refused | ErrorKind::Usage => {
+            ErrorKind::Refused | ErrorKind::Usage | ErrorKind::Expired => {
                 let Batch { tasks, .. } = cycle.batch.take().unwrap_or_default();
                 tasks.iter().for_each(|task| self.quarantine.strike(task, error.clone(), self.interval));
                 cycle.abandon_queue();

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Commit, Dataset, Edit, Entropy, ErrorKind, Published, Result};
+use compactd_storage::{Commit, Dataset, Edit, Entropy, Error, ErrorKind, Published, Result, Store, StoredObject};
+use futures::future::try_join_all;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::time::{Instant, sleep};
 
-use crate::{DatasetBoard, Executor};
+use crate::DatasetBoard;
+use crate::executor::Watched;
 
 /// A CAS is lost just after a writer's commit, which is the best moment to try again; so these do not wait.
 const IMMEDIATE_RETRIES: u32 = 3;
@@ -20,12 +22,13 @@ pub struct PublishRequest {
     /// The version that the edits were made on.
     pub base: String,
     pub retries: u32,
+    pub timeout: Duration,
     pub reply: Box<dyn FnOnce(Result<Published>) + Send>,
 }
 
 #[derive(Clone)]
 pub struct Publisher {
-    pub executor: Executor,
+    pub calls: Watched,
     pub entropy: Entropy,
     pub board: Arc<DatasetBoard>,
 }
@@ -45,9 +48,13 @@ impl Actor for Publisher {
         request: PublishRequest,
         (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
-        let PublishRequest { dataset, edits, base, retries, reply } = request;
+        let PublishRequest { dataset, edits, base, retries, timeout, reply } = request;
         let publisher = self.clone();
-        reply(self.executor.run(async move { publisher.publish(&*dataset, &edits, &base, retries).await }).await);
+        reply(
+            self.calls
+                .run(timeout, || 0, async move { publisher.publish(&*dataset, &edits, &base, retries).await })
+                .await,
+        );
         Ok(())
     }
 }
@@ -55,6 +62,8 @@ impl Actor for Publisher {
 impl Publisher {
     async fn publish(&self, dataset: &dyn Dataset, edits: &[Edit], base: &str, retries: u32) -> Result<Published> {
         let started = Instant::now();
+        dataset.store().check_conditional_writes(&self.entropy).await?;
+        check_outputs(dataset.store(), edits).await?;
         let (mut conflicts, mut store_failures) = (0, 0);
         loop {
             let error = match dataset.publish(Commit { edits, base: (conflicts == 0).then_some(base) }).await {
@@ -90,4 +99,20 @@ impl Publisher {
             }
         }
     }
+}
+
+/// Until it is published an output looks like garbage, and a collector may have taken it.
+async fn check_outputs(store: &Store, edits: &[Edit]) -> Result<()> {
+    let check = async |output: &StoredObject| match store.len_of(&output.key).await? {
+        Some(len) if len == output.bytes => Ok(()),
+        _ => Err(Error::new(
+            ErrorKind::Expired,
+            format!("the output {} was removed before it could be published", output.key),
+        )),
+    };
+    let outputs: Vec<&StoredObject> = edits.iter().flat_map(|edit| &edit.outputs).collect();
+    for batch in outputs.chunks(4 * store.read_overlap()) {
+        try_join_all(batch.iter().map(|output| check(output))).await?;
+    }
+    Ok(())
 }

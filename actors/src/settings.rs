@@ -21,6 +21,7 @@ pub struct Limits {
     /// Bytes per second.
     pub read_rate: Option<u64>,
     pub write_rate: Option<u64>,
+    pub stall_timeout: Duration,
     pub pressure: PressureRules,
 }
 
@@ -32,6 +33,7 @@ impl Default for Limits {
             memory_budget: 512 << 20,
             read_rate: None,
             write_rate: None,
+            stall_timeout: Duration::from_secs(300),
             pressure: PressureRules::default(),
         }
     }

@@ -7,7 +7,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Dataset, Error, JobIo, Meter, Published, Result, Survey, Task, Throttles};
+use compactd_storage::{Dataset, Error, JobIo, Meter, Published, Result, Task, Throttles};
 use futures::FutureExt;
 use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
 use tokio::sync::oneshot;
@@ -16,19 +16,18 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::board::RunningMerge;
 use crate::child::Child;
+use crate::crew::{Assignment, Crew, Serial};
+use crate::executor::Watched;
 use crate::managed::Managed;
 use crate::planner::{PlanRequest, Planner};
 use crate::pressure::Gate;
 use crate::publisher::{PublishRequest, Publisher};
-use crate::worker::{Job, Outcome, Worker};
-use crate::{DatasetSpec, FieldSummary, Limits, Plan, Report, Runtime, Sample};
+use crate::surveying::{Surveyed, take_survey};
+use crate::worker::{Job, Outcome};
+use crate::{DatasetSpec, Limits, Plan, Report, Runtime, Sample};
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
-
-/// Tells a dataset from an earlier one of the same name, whose answers may still arrive.
-type Serial = u64;
-type Surveyed = (Arc<dyn Dataset>, Arc<Survey>, Vec<FieldSummary>);
 
 pub enum Message {
     Tick,
@@ -51,6 +50,7 @@ pub struct Start {
 struct Entry {
     managed: Managed,
     publisher: Child<Publisher>,
+    calls: Watched,
     inquiry: Option<Inquiry>,
 }
 
@@ -61,24 +61,13 @@ struct Inquiry {
     survey: Option<AbortOnDropHandle<()>>,
 }
 
-#[derive(Default)]
-struct Slot {
-    worker: Child<Worker>,
-    job: Option<Assignment>,
-}
-
-struct Assignment {
-    serial: Serial,
-    tasks: Vec<Task>,
-}
-
 pub struct State {
     myself: ActorRef<Message>,
     runtime: Runtime,
     limits: Limits,
     entries: BTreeMap<Serial, Entry>,
     planner: Child<Planner>,
-    slots: Vec<Slot>,
+    crew: Crew,
     /// Datasets take turns at the workers.
     last_served: Serial,
     next_serial: Serial,
@@ -105,7 +94,7 @@ impl Actor for Supervisor {
             limits: limits.clone(),
             entries: BTreeMap::new(),
             planner: Child::default(),
-            slots: Vec::new(),
+            crew: Crew::default(),
             last_served: 0,
             next_serial: 1,
             throttles: Arc::default(),
@@ -128,6 +117,7 @@ impl Actor for Supervisor {
             Message::Tick => {
                 myself.send_after(HEARTBEAT.min(state.limits.interval), || Message::Tick);
                 state.entries.values().for_each(|entry| entry.managed.board.durations.upkeep());
+                state.replace_stalled_workers();
             }
             Message::Reconfigure(limits, datasets) => state.reconfigure(limits, datasets),
             Message::Sampled(sample) => {
@@ -137,7 +127,11 @@ impl Actor for Supervisor {
             }
             Message::Surveyed(serial, outcome) => state.surveyed(serial, outcome).await,
             Message::Planned(serial, outcome) => state.planned(serial, outcome),
-            Message::JobEnded(worker, outcomes) => state.job_ended(worker, Ok(outcomes)),
+            Message::JobEnded(worker, outcomes) => {
+                if let Some(position) = state.crew.position_of(worker) {
+                    state.job_ended(position, Ok(outcomes));
+                }
+            }
             Message::PublishEnded(serial, outcome) => {
                 if let Some(entry) = state.entries.get_mut(&serial) {
                     entry.publisher.succeeded();
@@ -177,13 +171,7 @@ impl State {
         let is_same = |spec: &DatasetSpec, old: &DatasetSpec| spec.id == old.id && Arc::ptr_eq(&spec.open, &old.open);
         self.entries.retain(|_, entry| datasets.iter().any(|spec| is_same(spec, &entry.managed.spec)));
         self.runtime.board.retain(|id| datasets.iter().any(|spec| spec.id == *id));
-        for slot in self
-            .slots
-            .iter_mut()
-            .filter(|slot| slot.job.as_ref().is_some_and(|job| !self.entries.contains_key(&job.serial)))
-        {
-            *slot = Slot::default();
-        }
+        self.crew.cancel(|serial| !self.entries.contains_key(&serial));
         for spec in datasets {
             if let Some(Entry { managed, .. }) =
                 self.entries.values_mut().find(|entry| entry.managed.spec.id == spec.id)
@@ -194,7 +182,15 @@ impl State {
             let board = self.runtime.board.add(&spec.id);
             board.update(|status| status.running.clear());
             let managed = Managed::new(spec, board, limits.interval, self.runtime.clock.clone(), self.reply.is_some());
-            self.entries.insert(self.next_serial, Entry { managed, publisher: Child::default(), inquiry: None });
+            self.entries.insert(
+                self.next_serial,
+                Entry {
+                    managed,
+                    publisher: Child::default(),
+                    calls: Watched::new(self.runtime.executor),
+                    inquiry: None,
+                },
+            );
             self.next_serial += 1;
         }
         self.limits = limits;
@@ -239,26 +235,15 @@ impl State {
 
     fn survey(&mut self, serial: Serial) {
         let reply = self.reply_with(move |outcome| Message::Surveyed(serial, outcome));
-        let Some(Entry { managed, inquiry, .. }) = self.entries.get_mut(&serial) else { return };
+        let Some(Entry { managed, inquiry, calls, .. }) = self.entries.get_mut(&serial) else { return };
         managed.end_cycle_if_over();
         if inquiry.is_some() || !managed.wants_survey() {
             return;
         }
         managed.start_survey();
-        let (dataset, open) = (managed.dataset.clone(), managed.spec.open.clone());
-        let survey = self.runtime.executor.run(async move {
-            let dataset = match dataset {
-                Some(dataset) => dataset,
-                None => open().await?,
-            };
-            let survey = dataset.survey().await?;
-            let fields = survey.fields.iter().map(FieldSummary::of).collect();
-            Ok((dataset, survey, fields))
-        });
-        let task = tokio::spawn(async move {
-            let outcome = std::panic::AssertUnwindSafe(survey).catch_unwind().await;
-            reply(outcome.unwrap_or_else(|_| Err(Error::unavailable("the survey panicked"))));
-        });
+        let survey =
+            take_survey(calls.clone(), self.limits.stall_timeout, managed.dataset.clone(), managed.spec.open.clone());
+        let task = tokio::spawn(survey.map(reply));
         *inquiry = Some(Inquiry { epoch: managed.epoch, survey: Some(AbortOnDropHandle::new(task)) });
     }
 
@@ -291,15 +276,10 @@ impl State {
     }
 
     async fn dispatch(&mut self) {
-        let workers = self.limits.workers();
-        self.slots.resize_with(self.slots.len().max(workers), Slot::default);
-        for position in 0..workers {
-            let executor = self.runtime.executor;
-            let slot = &mut self.slots[position];
-            if slot.job.is_some() {
+        for position in 0..self.limits.workers() {
+            let Some(worker) = self.crew.idle(position, self.myself.get_cell(), self.runtime.executor).await else {
                 continue;
-            }
-            let Some(worker) = slot.worker.get(self.myself.get_cell(), || Worker(executor)).await else { continue };
+            };
             let Some((serial, dataset, tasks)) = self.next_job() else { return };
             let (managed, id) = (&self.entries[&serial].managed, worker.get_id());
             let running = tasks.iter().map(|task| RunningMerge {
@@ -317,9 +297,24 @@ impl State {
                 self.limits.job_memory(),
             );
             let reply = self.reply_with(move |outcomes| Message::JobEnded(id, outcomes));
+            let job = Job { dataset, tasks, io, reply };
+            self.crew.assign(position, serial, &job);
             // If the worker has just died, its death notice returns the job.
-            drop(worker.cast(Job { dataset, tasks: tasks.clone(), io, reply }));
-            self.slots[position].job = Some(Assignment { serial, tasks });
+            drop(worker.cast(job));
+        }
+    }
+
+    fn replace_stalled_workers(&mut self) {
+        let mut is_crowded =
+            self.entries.iter().any(|(&serial, entry)| entry.managed.wants_worker() && !self.crew.has_job_of(serial));
+        while let Some((position, stall)) =
+            self.crew.find_stalled(self.limits.stall_timeout, std::mem::take(&mut is_crowded))
+        {
+            self.runtime.board.count_restart();
+            self.job_ended(
+                position,
+                Err(Error::unavailable(format!("the worker moved no data for {stall:.0?} and was replaced"))),
+            );
         }
     }
 
@@ -337,15 +332,8 @@ impl State {
     }
 
     /// `Err` means that the worker is lost, and its job with it.
-    fn job_ended(&mut self, worker: ActorId, outcomes: Result<Vec<Outcome>>) {
-        let Some(position) = self.slots.iter().position(|slot| slot.worker.is(worker)) else { return };
-        let slot = &mut self.slots[position];
-        if outcomes.is_ok() {
-            slot.worker.succeeded();
-        } else {
-            slot.worker.retire();
-        }
-        let Some(Assignment { serial, tasks }) = slot.job.take() else { return };
+    fn job_ended(&mut self, position: usize, outcomes: Result<Vec<Outcome>>) {
+        let Some(Assignment { serial, tasks, .. }) = self.crew.release(position, outcomes.is_err()) else { return };
         let Some(Entry { managed, .. }) = self.entries.get_mut(&serial) else { return };
         managed.board.update(|status| status.running.retain(|merge| merge.worker != position));
         match outcomes {
@@ -356,13 +344,14 @@ impl State {
 
     async fn publish(&mut self, serial: Serial) {
         let reply = self.reply_with(move |outcome| Message::PublishEnded(serial, outcome));
-        let Some(Entry { managed, publisher, .. }) = self.entries.get_mut(&serial) else { return };
+        let Some(Entry { managed, publisher, calls, .. }) = self.entries.get_mut(&serial) else { return };
         if !managed.wants_publish() {
             return;
         }
         let (base, retries) = managed.publish_terms(managed.cycle.as_ref().map_or("", |cycle| &cycle.base));
-        let Runtime { executor, entropy, .. } = self.runtime.clone();
-        let create = || Publisher { executor, entropy, board: managed.board.clone() };
+
+        let create =
+            || Publisher { calls: calls.clone(), entropy: self.runtime.entropy.clone(), board: managed.board.clone() };
         let publisher = publisher.get(self.myself.get_cell(), create).await;
         let (Some(publisher), Some(dataset), Some(cycle)) = (publisher, managed.dataset.clone(), &mut managed.cycle)
         else {
@@ -370,14 +359,23 @@ impl State {
         };
 
         let batch = cycle.seal_batch();
-        let request = PublishRequest { dataset, edits: batch.edits.clone(), base, retries, reply };
+        let request = PublishRequest {
+            dataset,
+            edits: batch.edits.clone(),
+            base,
+            retries,
+            timeout: self.limits.stall_timeout,
+            reply,
+        };
         batch.is_in_flight = publisher.cast(request).is_ok();
     }
 
     fn child_died(&mut self, child: ActorId, cause: &str) {
         self.runtime.board.count_restart();
         let crash = |role: &str| Error::unavailable(format!("the {role} panicked: {cause}"));
-        self.job_ended(child, Err(crash("worker")));
+        if let Some(position) = self.crew.position_of(child) {
+            self.job_ended(position, Err(crash("worker")));
+        }
         let is_planner = self.planner.is(child);
         if is_planner {
             self.planner.retire();

@@ -92,6 +92,7 @@ fn read(root: &mut Section, sources: &Sources) -> Result<Config> {
 
     root.read("read_rate", &mut limits.read_rate, or_off(rate))?;
     root.read("write_rate", &mut limits.write_rate, or_off(rate))?;
+    root.read("stall_timeout", &mut limits.stall_timeout, nonzero_duration)?;
     let path = |path: &str| text(path).map(|path| sources.base.join(path));
     root.table("pressure", |section| {
         let pressure = &mut limits.pressure;
@@ -108,6 +109,7 @@ fn read(root: &mut Section, sources: &Sources) -> Result<Config> {
     let mut store = StoreOptions::default();
     root.table("store", |section| {
         section.read("max_requests", &mut store.max_requests, count(1))?;
+        section.read("instance_credentials", &mut store.instance_credentials, switch)?;
         section.read("scratch_dir", &mut store.scratch_dir, path)
     })?;
 

@@ -25,12 +25,12 @@ impl Sources {
     pub fn from_file(path: &Path) -> Result<Sources> {
         let bytes =
             std::fs::read(path).map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())))?;
-        let text = decode(&bytes).map_err(|cause| Error::usage(format!("{}: {cause}", path.display())))?;
-        Sources::from_text(&text, absolute(path)?.parent().unwrap_or(Path::new("/")))
+        Sources::from_bytes(&bytes, absolute(path)?.parent().unwrap_or(Path::new("/")))
             .map_err(|error| error.within(path.display()))
     }
 
-    pub fn from_text(text: &str, base: &Path) -> Result<Sources> {
+    pub fn from_bytes(bytes: &[u8], base: &Path) -> Result<Sources> {
+        let text = &decode(bytes).map_err(Error::usage)?;
         let file = File::from_str(text, FileFormat::Toml)
             .collect()
             .map_err(|cause| Error::usage(cause.to_string().trim_end()))?;
@@ -39,7 +39,7 @@ impl Sources {
 
     /// One dataset with default settings.
     pub fn for_url(url: &str) -> Result<Sources> {
-        Ok(Sources::from_text("[[dataset]]", &absolute(Path::new("."))?)?.with_flag("dataset.url", Some(url)))
+        Ok(Sources::from_bytes(b"[[dataset]]", &absolute(Path::new("."))?)?.with_flag("dataset.url", Some(url)))
     }
 
     pub fn with_variables(mut self, variables: impl IntoIterator<Item = (String, String)>) -> Sources {
@@ -58,6 +58,21 @@ impl Sources {
     }
 }
 
+/// UTF-8 or UTF-16, with or without a byte-order mark. Anything else would be a guess, and a path could suffer.
 fn decode(bytes: &[u8]) -> Result<String, String> {
-    String::from_utf8(bytes.to_vec()).map_err(|_| "the file is not UTF-8".to_owned())
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let (pairs, odd) = bytes.as_chunks();
+        let text = String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok();
+        text.filter(|_| odd.is_empty()).ok_or_else(|| "the file is not valid UTF-16; save it as UTF-8".to_owned())
+    };
+    // TOML starts with an ASCII character, so a zero beside it gives UTF-16 away.
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|cause| {
+            let line = bytes[..cause.utf8_error().valid_up_to()].split(|&byte| byte == b'\n').count();
+            format!("line {line} is not valid UTF-8; save the file as UTF-8")
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }

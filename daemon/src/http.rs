@@ -2,11 +2,11 @@
 
 use std::net::SocketAddr;
 
-use axum::Router;
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::routing::get;
+use axum::{Json, Router};
 use compactd_actors::Board;
 use compactd_storage::{Error, Result};
 
@@ -15,11 +15,15 @@ pub async fn serve(address: SocketAddr, board: Board) -> Result<()> {
     let failure = |cause| Error::io("listen on", format!("{address} (`metrics.listen`)"), cause);
     let listener = tokio::net::TcpListener::bind(address).await.map_err(failure)?;
     tracing::info!(address = %listener.local_addr().map_err(failure)?, "serving metrics");
-    let routes = Router::new().route("/metrics", get(metrics)).with_state(board);
+    let routes = Router::new().route("/metrics", get(metrics)).route("/status.json", get(status)).with_state(board);
     tokio::spawn(axum::serve(listener, routes).into_future());
     Ok(())
 }
 
 async fn metrics(State(board): State<Board>) -> impl IntoResponse {
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], board.render_metrics())
+}
+
+async fn status(State(board): State<Board>) -> impl IntoResponse {
+    Json(board.report())
 }

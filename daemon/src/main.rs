@@ -15,6 +15,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
+use compactd_actors::Executor;
 use compactd_storage::{Error, ErrorKind};
 
 /// Time for cancelled merges to remove their scratch files. A thread stuck on a dead disk is left behind.
@@ -26,13 +27,14 @@ fn main() -> ExitCode {
         .map_err(|cause| Error::io("start", "the async runtime", cause))
         .and_then(|runtime| {
             let outcome = runtime.block_on(commands::run(cli));
-            runtime.shutdown_timeout(SHUTDOWN_PATIENCE);
+            let _ = runtime.block_on(async { tokio::time::timeout(SHUTDOWN_PATIENCE, Executor::drain()).await });
+            runtime.shutdown_background();
             outcome
         });
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     output::error(&error);
     ExitCode::from(match error.kind() {
-        ErrorKind::Unavailable => 1,
+        ErrorKind::Unavailable | ErrorKind::Expired => 1,
         ErrorKind::Usage => 2,
         ErrorKind::Conflict | ErrorKind::Locked => 3,
         ErrorKind::Refused => 4,

@@ -1,0 +1,42 @@
+//! One survey of one dataset, which is opened first if need be.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use compactd_storage::{Dataset, Error, Request, Result, Survey};
+use futures::FutureExt;
+
+use crate::executor::Watched;
+use crate::{FieldSummary, Opener};
+
+pub type Surveyed = (Arc<dyn Dataset>, Arc<Survey>, Vec<FieldSummary>);
+
+pub async fn take_survey(
+    calls: Watched,
+    timeout: Duration,
+    dataset: Option<Arc<dyn Dataset>>,
+    open: Opener,
+) -> Result<Surveyed> {
+    let survey = async {
+        let dataset =
+            match dataset {
+                Some(dataset) => dataset,
+                None => {
+                    calls
+                        .run(timeout, || 0, async move {
+                            open().await.inspect(|dataset| dataset.store().clear_dead_scratch())
+                        })
+                        .await?
+                }
+            };
+        let store = dataset.store().clone();
+        let survey = async move {
+            let survey = dataset.survey().await?;
+            let fields = survey.fields.iter().map(FieldSummary::of).collect();
+            Ok((dataset, survey, fields))
+        };
+        calls.run(timeout, || store.requests(Request::Get), survey).await
+    };
+    AssertUnwindSafe(survey).catch_unwind().await.unwrap_or_else(|_| Err(Error::unavailable("the survey panicked")))
+}
