@@ -1,0 +1,23 @@
+//! One binary for all fuzz targets, because instrumenting the dependencies is slow. `FUZZ_TARGET` picks one.
+#![no_main]
+
+use std::sync::LazyLock;
+
+use compactd_config::{Config, Sources};
+
+fn config(bytes: &[u8]) {
+    // `listen` is the one key whose parser could look a name up.
+    if !String::from_utf8_lossy(bytes).replace('\0', "").contains("metrics") {
+        let _ = Sources::from_bytes(bytes, "/".as_ref()).and_then(|sources| Config::load(&sources));
+    }
+}
+
+static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_TARGET").as_deref() {
+    Ok("config") => config,
+    Ok("dreamdb-manifest") => compactd_dreamdb::decoders::manifest,
+    Ok("dreamdb-index") => compactd_dreamdb::decoders::index,
+    Ok("dreamdb-payload") => compactd_dreamdb::decoders::payload,
+    other => panic!("FUZZ_TARGET is {other:?}"),
+});
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| TARGET(bytes));

@@ -1,0 +1,223 @@
+//! One process's connection to the shared objects, with faults.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use compactd_storage::{Location, Store, StoreOptions};
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use object_store::path::Path;
+use object_store::{
+    CopyOptions, Error, GetOptions, GetResult, GetResultPayload, ListResult, MultipartUpload, ObjectMeta, ObjectStore,
+    ObjectStoreExt, PutMode, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
+};
+use parking_lot::Mutex;
+
+use crate::world::{Bug, World};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fault {
+    Error,
+    Slow,
+    Timeout,
+    Hang,
+    // The rest concern writes only.
+    LostReply,
+    /// The write lands, and the client's resend is turned down.
+    RejectedResend,
+    /// The client gives up, and the write lands afterwards.
+    LateLanding,
+    /// A 409 that stores nothing.
+    Contention,
+    CrashAfterLanding,
+}
+
+const ANY_FAULT: [Fault; 6] = [Fault::Error, Fault::Error, Fault::Slow, Fault::Slow, Fault::Timeout, Fault::Hang];
+const WRITE_FAULT: [Fault; 5] =
+    [Fault::Error, Fault::LostReply, Fault::RejectedResend, Fault::LateLanding, Fault::Contention];
+
+pub fn store_over(client: Arc<dyn ObjectStore>) -> Store {
+    let location = Location::Bucket { endpoint: None, bucket: "simulation".to_owned(), prefix: String::new() };
+    Store::over(location, client, &StoreOptions { max_requests: 8, ..StoreOptions::default() })
+}
+
+#[derive(Clone)]
+pub struct FaultyStore {
+    world: Arc<World>,
+    /// The writer and the reader meet only delays, so that the model always knows what they did.
+    is_daemon: bool,
+    has_crashed: Arc<AtomicBool>,
+    /// The pointer as this process first saw it since its last commit.
+    old_tip: Arc<Mutex<Option<Bytes>>>,
+}
+
+fn failure(what: &str) -> Error {
+    Error::Generic { store: "simulation", source: what.to_owned().into() }
+}
+
+impl FaultyStore {
+    pub fn new(world: &Arc<World>, is_daemon: bool) -> FaultyStore {
+        FaultyStore { world: world.clone(), is_daemon, has_crashed: Arc::default(), old_tip: Arc::default() }
+    }
+
+    pub fn store(&self) -> Store {
+        store_over(Arc::new(self.clone()))
+    }
+
+    pub fn has_crashed(&self) -> bool {
+        self.has_crashed.load(Relaxed)
+    }
+
+    async fn crash(&self) {
+        self.world.state().tally.crashes += u64::from(!self.has_crashed.swap(true, Relaxed));
+        std::future::pending().await
+    }
+
+    /// Plays the faults that come before a request takes effect, and returns any other.
+    async fn arrive(&self, path: &Path, is_write: bool) -> Result<Option<Fault>> {
+        let world = &self.world;
+        world.trace((path.as_ref(), is_write));
+        world.pause(8).await;
+        // Commits are few and matter most, so they fail more often.
+        let weight = if !self.is_daemon {
+            0.0
+        } else if is_write && world.subject.commits(path.as_ref()) {
+            12.0
+        } else {
+            1.0
+        };
+        let (fault_rate, crash_rate) = {
+            let state = world.state();
+            (state.fault_rate * weight, state.crash_rate * weight)
+        };
+        if self.has_crashed() || world.chance.fraction() < crash_rate {
+            if is_write && !self.has_crashed() && world.below(2) == 0 {
+                return Ok(Some(Fault::CrashAfterLanding));
+            }
+            self.crash().await;
+        }
+        if world.chance.fraction() >= fault_rate {
+            return Ok(None);
+        }
+        world.state().tally.faults += 1;
+        match if is_write && world.below(4) > 0 { world.pick(&WRITE_FAULT) } else { world.pick(&ANY_FAULT) } {
+            Fault::Error => return Err(failure("500 Internal Server Error")),
+            Fault::Slow => world.pause(2000).await,
+            Fault::Timeout => {
+                tokio::time::sleep(Duration::from_secs(3)).await;
+                return Err(failure("timed out"));
+            }
+            Fault::Hang => std::future::pending().await,
+            other => return Ok(Some(other)),
+        }
+        Ok(None)
+    }
+
+    async fn land(&self, path: &Path, payload: PutPayload, mut options: PutOptions) -> Result<PutResult> {
+        let commits = self.world.subject.commits(path.as_ref());
+        if commits && self.is_daemon && self.world.bug == Some(Bug::UnconditionalCas) {
+            options.mode = PutMode::Overwrite;
+        } else if options.mode == PutMode::Overwrite {
+            self.world.state().violation = Some(format!("{path} was written without a condition"));
+        }
+        let result = self.world.objects.put_opts(path, payload, options).await?;
+        if commits {
+            self.world.committed(self.is_daemon);
+            *self.old_tip.lock() = None;
+        }
+        Ok(result)
+    }
+}
+
+#[async_trait]
+impl ObjectStore for FaultyStore {
+    async fn put_opts(&self, path: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
+        let rejection = || Error::AlreadyExists { path: path.to_string(), source: "409 or 412".into() };
+        let fault = self.arrive(path, true).await?;
+        if fault == Some(Fault::Contention) {
+            return Err(rejection());
+        } else if fault == Some(Fault::LateLanding) {
+            let (store, path) = (self.clone(), path.clone());
+            tokio::spawn(async move {
+                store.world.pause(2500).await;
+                store.land(&path, payload, options).await
+            });
+            return Err(failure("timed out"));
+        }
+        let landed = self.land(path, payload, options).await;
+        if fault == Some(Fault::CrashAfterLanding) {
+            self.crash().await;
+        }
+        self.world.pause(if fault.is_some() { 600 } else { 8 }).await;
+        match fault {
+            Some(Fault::LostReply) => Err(failure("connection reset")),
+            Some(Fault::RejectedResend) => Err(rejection()),
+            _ => landed,
+        }
+    }
+
+    async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
+        self.arrive(path, false).await?;
+        let mut reply = self.world.objects.get_opts(path, options).await?;
+        if self.is_daemon && self.world.bug == Some(Bug::RetryOnOldTip) && self.world.subject.commits(path.as_ref()) {
+            let current = self.world.objects.get(path).await?.bytes().await?;
+            let old = self.old_tip.lock().get_or_insert(current).clone();
+            reply.payload = GetResultPayload::Stream(stream::iter([Ok(old)]).boxed());
+        }
+        Ok(reply)
+    }
+
+    fn delete_stream(&self, paths: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
+        let store = self.clone();
+        let delete = move |path: Path| {
+            let store = store.clone();
+            async move {
+                store.arrive(&path, false).await?;
+                store.world.objects.delete(&path).await?;
+                // Nothing that the current version needs may go.
+                let mut state = store.world.state();
+                let model = state.models.len() - 1;
+                if !path.as_ref().ends_with(".json") {
+                    state.unchecked.push_back((store.world.objects.fork(), model));
+                }
+                Ok(path)
+            }
+        };
+        paths.and_then(delete).boxed()
+    }
+
+    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+        let (store, prefix) = (self.clone(), prefix.cloned().unwrap_or_default());
+        stream::once(async move { store.arrive(&prefix, false).await.map(|_| store.world.objects.list(Some(&prefix))) })
+            .try_flatten()
+            .boxed()
+    }
+
+    async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
+        self.arrive(&prefix.cloned().unwrap_or_default(), false).await?;
+        self.world.objects.list_with_delimiter(prefix).await
+    }
+
+    async fn put_multipart_opts(&self, _: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
+        Err(failure("no simulated object is large enough for a multipart upload"))
+    }
+
+    async fn copy_opts(&self, _: &Path, _: &Path, _: CopyOptions) -> Result<()> {
+        Err(failure("compactd never copies"))
+    }
+}
+
+impl std::fmt::Debug for FaultyStore {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{self}")
+    }
+}
+
+impl std::fmt::Display for FaultyStore {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str("FaultyStore")
+    }
+}

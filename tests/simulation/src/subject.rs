@@ -1,0 +1,93 @@
+//! What the simulation needs to know about a format.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use compactd_dreamdb::sample::{Row, Sample};
+use compactd_storage::{Clock, Format, Result, Store};
+
+/// The rows that a reader should see: a value for each key.
+pub type Model = BTreeMap<u64, u64>;
+
+#[derive(Clone, Debug)]
+pub enum Write {
+    Put(Vec<(u64, u64)>),
+    Delete(Vec<u64>),
+}
+
+impl Write {
+    pub fn apply(&self, model: &mut Model) {
+        match self {
+            Write::Put(rows) => model.extend(rows.iter().copied()),
+            Write::Delete(keys) => model.retain(|key, _| !keys.contains(key)),
+        }
+    }
+}
+
+#[async_trait]
+pub trait Subject: Send + Sync {
+    fn format(&self) -> &'static dyn Format;
+
+    /// Whether writing this key is what commits.
+    fn commits(&self, key: &str) -> bool;
+
+    /// Whether a key may be written again, with another value or after its deletion.
+    fn has_updates(&self) -> bool;
+
+    async fn create(&self, store: &Store, clock: Arc<dyn Clock>) -> Result<()>;
+
+    /// One try at one commit.
+    async fn write(&self, store: &Store, clock: Arc<dyn Clock>, write: &Write) -> Result<()>;
+
+    /// Reads every object of the current version, and checks whatever hashes the format has.
+    async fn read(&self, store: &Store, clock: Arc<dyn Clock>) -> Result<Model>;
+}
+
+pub struct DreamDb;
+
+impl DreamDb {
+    fn sample(store: &Store, clock: Arc<dyn Clock>) -> Result<Sample> {
+        Sample::new(store, "main", clock, 3, 2)
+    }
+}
+
+#[async_trait]
+impl Subject for DreamDb {
+    fn format(&self) -> &'static dyn Format {
+        &compactd_dreamdb::DreamDb
+    }
+
+    fn commits(&self, key: &str) -> bool {
+        key.starts_with("refs/")
+    }
+
+    fn has_updates(&self) -> bool {
+        false
+    }
+
+    async fn create(&self, store: &Store, clock: Arc<dyn Clock>) -> Result<()> {
+        DreamDb::sample(store, clock)?.create().await
+    }
+
+    async fn write(&self, store: &Store, clock: Arc<dyn Clock>, write: &Write) -> Result<()> {
+        let row = |&(anchor, value): &(u64, u64)| {
+            (anchor, vec![value as f32, (anchor % 7) as f32 * 300.0 - 900.0, (anchor % 5) as f32 * 400.0 - 700.0])
+        };
+        match write {
+            Write::Put(rows) => {
+                DreamDb::sample(store, clock)?.append(&rows.iter().map(row).collect::<Vec<Row>>()).await
+            }
+            Write::Delete(anchors) => DreamDb::sample(store, clock)?.delete(anchors).await,
+        }
+    }
+
+    async fn read(&self, store: &Store, clock: Arc<dyn Clock>) -> Result<Model> {
+        Ok(DreamDb::sample(store, clock)?
+            .read()
+            .await?
+            .into_iter()
+            .map(|(anchor, vector)| (anchor, vector[0] as u64))
+            .collect())
+    }
+}

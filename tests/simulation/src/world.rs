@@ -1,0 +1,123 @@
+//! What all simulated processes share: the objects, the model of their content, chance and time.
+
+use std::collections::VecDeque;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+use std::time::Duration;
+
+use compactd_storage::{Clock, Entropy};
+use object_store::memory::InMemory;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::time::Instant;
+
+use crate::subject::{Model, Subject, Write};
+
+/// A deliberate bug, to show that the simulation would notice one.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Bug {
+    /// A daemon's commit carries no condition.
+    UnconditionalCas,
+    /// After a lost CAS a daemon takes the new ETag, but builds on the tip that it had before.
+    RetryOnOldTip,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Tally {
+    pub faults: u64,
+    pub crashes: u64,
+    /// Commits by a daemon that reached the store.
+    pub publishes: u64,
+    /// A hash of every request and its time.
+    pub trace: u64,
+}
+
+#[derive(Default)]
+pub struct State {
+    pub fault_rate: f64,
+    pub crash_rate: f64,
+    /// The model after each of the writer's commits.
+    pub models: Vec<Model>,
+    /// What the writer is trying to commit.
+    pub intent: Option<Write>,
+    /// The store right after each commit, with the position of the model that it must match.
+    pub unchecked: VecDeque<(InMemory, usize)>,
+    pub violation: Option<String>,
+    pub tally: Tally,
+}
+
+pub struct World {
+    pub objects: InMemory,
+    pub subject: &'static dyn Subject,
+    pub chance: Entropy,
+    pub bug: Option<Bug>,
+    started: Instant,
+    state: Mutex<State>,
+}
+
+impl World {
+    pub fn new(seed: u64, subject: &'static dyn Subject, bug: Option<Bug>) -> Arc<World> {
+        let state = Mutex::new(State { models: vec![Model::new()], ..State::default() });
+        Arc::new(World {
+            objects: InMemory::new(),
+            subject,
+            chance: Entropy::seeded(seed),
+            bug,
+            started: Instant::now(),
+            state,
+        })
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    pub fn below(&self, bound: u64) -> u64 {
+        self.chance.draw() % bound
+    }
+
+    pub fn pick<T: Copy>(&self, choices: &[T]) -> T {
+        choices[self.below(choices.len() as u64) as usize]
+    }
+
+    pub async fn pause(&self, at_most_millis: u64) {
+        tokio::time::sleep(Duration::from_millis(1 + self.below(at_most_millis))).await;
+    }
+
+    pub fn trace(&self, event: impl Hash) {
+        let (mut state, mut hasher) = (self.state(), DefaultHasher::new());
+        (state.tally.trace, self.started.elapsed(), event).hash(&mut hasher);
+        state.tally.trace = hasher.finish();
+    }
+
+    pub fn committed(&self, by_daemon: bool) {
+        let mut state = self.state();
+        if by_daemon {
+            state.tally.publishes += 1;
+        } else if let Some(write) = state.intent.take() {
+            let mut model = state.models[state.models.len() - 1].clone();
+            write.apply(&mut model);
+            state.models.push(model);
+        }
+        let model = state.models.len() - 1;
+        state.unchecked.push_back((self.objects.fork(), model));
+    }
+
+    /// A wall clock of one machine: they all differ a little.
+    pub fn clock(&self) -> Arc<dyn Clock> {
+        Arc::new(VirtualClock {
+            started: self.started,
+            at_start: Duration::new(1_800_000_000 + self.below(2), self.below(999_999_999) as u32),
+        })
+    }
+}
+
+struct VirtualClock {
+    started: Instant,
+    at_start: Duration,
+}
+
+impl Clock for VirtualClock {
+    fn now(&self) -> Duration {
+        self.at_start + self.started.elapsed()
+    }
+}

@@ -1,0 +1,31 @@
+//! The quick set of seeds, and proof that the simulation can fail.
+
+use compactd_simulation::scenario::run;
+use compactd_simulation::world::Bug;
+
+#[test]
+fn nothing_is_lost_under_faults_and_the_backlog_drains() {
+    let tallies: Vec<_> = (0..80).map(|seed| run(seed, None).unwrap_or_else(|failure| panic!("{failure}"))).collect();
+    assert!(tallies.iter().any(|tally| tally.faults > 10 && tally.crashes > 0 && tally.publishes > 3));
+}
+
+#[test]
+fn a_seed_replays_request_for_request() {
+    for seed in 0..6 {
+        assert_eq!(run(seed, None), run(seed, None));
+    }
+}
+
+fn is_caught(bug: Bug) -> bool {
+    (0..40).any(|seed| run(seed, Some(bug)).is_err_and(|failure| failure.contains("differs from the model")))
+}
+
+#[test]
+fn an_unconditional_cas_is_caught() {
+    assert!(is_caught(Bug::UnconditionalCas));
+}
+
+#[test]
+fn a_retry_that_drops_a_concurrent_append_is_caught() {
+    assert!(is_caught(Bug::RetryOnOldTip));
+}
