@@ -1,14 +1,13 @@
 """How closely `--read-rate` and `--write-rate` hold: the bytes moved over the whole process's time."""
 
-import tempfile
 import time
 from pathlib import Path
 
+from harness import MIB, Options
 from support import datasets
 from support.binary import report
 from support.store import DiskStore
 
-MIB = 2**20
 DIM = 768
 
 
@@ -29,6 +28,5 @@ def measure(directory: Path) -> list[str]:
     return lines
 
 
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        print("\n".join(measure(Path(scratch))))
+def run(options: Options) -> None:
+    print("", *measure(options.scratch), sep="\n")
