@@ -1,0 +1,51 @@
+# Step 2 of a sharded run: the one publish. Started too early, it names the missing shards and changes nothing.
+apiVersion: batch/v1
+kind: Job
+metadata:
+  name: compactd-orchestrator
+spec:
+  backoffLimit: 6
+  podFailurePolicy:
+    rules:
+      - action: Ignore
+        onPodConditions: [{type: DisruptionTarget, status: "True"}]
+      # Bad usage and refused data do not get better with another try.
+      - action: FailJob
+        onExitCodes: {operator: In, values: [2, 4]}
+  template:
+    spec:
+      restartPolicy: Never
+      automountServiceAccountToken: false
+      # A Service named compactd would add COMPACTD_* variables, which are read as settings.
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: compactd
+          image: compactd:0.1.0
+          args:
+            - compact
+            - $(DATASET_URL)
+            - --ref=$(DATASET_REF)
+            - --orchestrate
+            - --of=$(SHARDS)
+            - --job-id=$(JOB_ID)
+            - --log-format=json
+          envFrom:
+            - secretRef: {name: compactd-s3}
+            - configMapRef: {name: compactd-sharded}
+          resources:
+            requests: {cpu: "1", memory: 1Gi}
+            limits: {memory: 1Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: scratch, mountPath: /tmp}
+      volumes:
+        # Spills and large outputs wait here.
+        - {name: scratch, emptyDir: {}}
