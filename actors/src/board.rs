@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Lineage, Meter, Store};
+use compactd_storage::{Lineage, Meter, Refusal, Store};
 use parking_lot::Mutex;
 use serde::Serialize;
+use tokio::time::Instant;
 
 use crate::export::Durations;
-use crate::{DatasetId, FieldSummary, Refusal, Sample};
+use crate::{DatasetId, FieldSummary, Sample};
 
 /// Why work that is wanted does not go ahead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,12 +22,21 @@ pub enum Deferral {
     PublishInterval,
     WriterActive,
     Locked,
+    Standby,
 }
 
 impl Deferral {
     /// In the order of the variants.
-    pub const NAMES: [&str; 7] =
-        ["disk_space", "memory", "io_stall", "disk_throughput", "publish_interval", "writer_active", "locked"];
+    pub const NAMES: [&str; 8] = [
+        "disk_space",
+        "memory",
+        "io_stall",
+        "disk_throughput",
+        "publish_interval",
+        "writer_active",
+        "locked",
+        "standby",
+    ];
 
     pub fn name(self) -> &'static str {
         Deferral::NAMES[self as usize]
@@ -43,6 +53,9 @@ pub struct DatasetStatus {
     pub backlog_bytes: u64,
     pub running: Vec<RunningMerge>,
     pub deferred: Option<&'static str>,
+    /// False while another process has the dataset's lease, or nobody is known to.
+    pub is_active: bool,
+    pub lease_owner: Option<String>,
     pub quarantined: Vec<Refusal>,
     /// Newest first.
     pub recent_publishes: VecDeque<PublishRecord>,
@@ -127,6 +140,7 @@ pub struct Board(Arc<Mutex<Shared>>);
 struct Shared {
     datasets: BTreeMap<DatasetId, Arc<DatasetBoard>>,
     restarts: u64,
+    heartbeat: Option<Instant>,
     pressure: Sample,
 }
 
@@ -143,6 +157,20 @@ impl Board {
             pressure: self.pressure(),
             datasets: self.datasets().into_iter().map(report).collect(),
         }
+    }
+
+    /// Whether the supervisor has handled a tick of its timer within `patience`.
+    pub fn is_alive(&self, patience: Duration) -> bool {
+        self.0.lock().heartbeat.is_some_and(|heartbeat| heartbeat.elapsed() <= patience)
+    }
+
+    pub(crate) fn beat(&self) {
+        self.0.lock().heartbeat = Some(Instant::now());
+    }
+
+    /// Whether the metrics say something: some dataset has been surveyed. One bad store does not hide the others.
+    pub fn is_ready(&self) -> bool {
+        self.datasets().iter().any(|board| board.status.lock().last_survey.is_some())
     }
 
     /// How many actors have died and been replaced.

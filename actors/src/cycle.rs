@@ -1,11 +1,10 @@
 //! The work of one plan, from its queue of tasks to the last publish.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::fmt;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use compactd_storage::{Edit, Published, Task, shard_of};
+use compactd_storage::{Edit, Key, Published, Refusal, Task, shard_of};
 use serde::Serialize;
 use tokio::time::Instant;
 
@@ -16,23 +15,6 @@ const SHARDS: NonZeroU64 = NonZeroU64::new(1 << 16).expect("not zero");
 /// Small merges are handed out together, up to this many and this size.
 const JOB_TASKS: usize = 32;
 const JOB_BYTES: u64 = 32 << 20;
-
-/// A group, or a whole field, that was set aside.
-#[derive(Clone, Debug, PartialEq, Serialize)]
-pub struct Refusal {
-    pub field: String,
-    pub group: Option<String>,
-    pub cause: String,
-}
-
-impl fmt::Display for Refusal {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.group {
-            Some(group) => write!(out, "field `{}`, group {group}: {}", self.field, self.cause),
-            None => write!(out, "field `{}`: {}", self.field, self.cause),
-        }
-    }
-}
 
 /// What a cycle did. The first four keys are those of the DreamDB SDK.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -50,6 +32,33 @@ pub struct Report {
     pub refused: Vec<Refusal>,
     /// Why fragments that the policy might have merged were left.
     pub held: Vec<String>,
+    /// Where a shard's worker left its edits.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub result: Option<Key>,
+    /// The edits that were kept back, and the version that they were made on.
+    #[serde(skip)]
+    pub unpublished: Option<(String, Vec<Edit>)>,
+    #[serde(skip)]
+    compacted_groups: BTreeSet<(String, String)>,
+}
+
+impl Report {
+    /// Counts a publish of `edits`, and returns how many merges and fragments it committed.
+    pub(crate) fn count(&mut self, edits: &[Edit], published: &Published) -> (u64, u64) {
+        let (mut merges, mut fragments) = (0, 0);
+        for (edit, _) in edits.iter().zip(&published.applied).filter(|(_, is_applied)| **is_applied) {
+            merges += 1;
+            fragments += edit.fragments;
+            if self.compacted_groups.insert((edit.field.clone(), edit.group.clone())) {
+                self.cells_compacted += edit.cells;
+            }
+        }
+        self.merges += merges;
+        self.merges_dropped += edits.len() as u64 - merges;
+        self.fragments_collapsed += fragments;
+        self.manifest = published.version.clone().or(self.manifest.take());
+        (merges, fragments)
+    }
 }
 
 /// Edits on their way into one commit. A batch never changes: that is how a format recognises a repeat.
@@ -72,7 +81,6 @@ pub struct Cycle {
     pub is_forced: bool,
     pub batch: Option<Batch>,
     pub report: Report,
-    compacted_groups: BTreeSet<(String, String)>,
 }
 
 impl Cycle {
@@ -92,7 +100,6 @@ impl Cycle {
             is_forced: false,
             batch: None,
             report: Report { cells_examined: plan.cells_examined, refused: plan.refused, held, ..Report::default() },
-            compacted_groups: BTreeSet::new(),
         }
     }
 
@@ -158,21 +165,20 @@ impl Cycle {
     /// Ends the batch, and returns how many of its merges and their fragments were committed.
     pub fn published(&mut self, published: &Published) -> (u64, u64) {
         let Some(batch) = self.batch.take() else { return (0, 0) };
-        let (mut merges, mut fragments) = (0, 0);
-        for (edit, _) in batch.edits.iter().zip(&published.applied).filter(|(_, is_applied)| **is_applied) {
-            merges += 1;
-            fragments += edit.fragments;
-            if self.compacted_groups.insert((edit.field.clone(), edit.group.clone())) {
-                self.report.cells_compacted += edit.cells;
-            }
-        }
-        self.report.merges += merges;
-        self.report.merges_dropped += batch.edits.len() as u64 - merges;
-        self.report.fragments_collapsed += fragments;
-        if let Some(version) = &published.version {
-            self.base = version.clone();
-            self.report.manifest = Some(version.clone());
-        }
-        (merges, fragments)
+        self.base = published.version.clone().unwrap_or(std::mem::take(&mut self.base));
+        self.report.count(&batch.edits, published)
+    }
+
+    /// Puts the finished edits into the report instead of a commit.
+    pub fn keep_edits(&mut self) {
+        let edits = self.seal_batch().edits.to_vec();
+        self.published(&Published { version: None, applied: vec![true; edits.len()] });
+        self.report.unpublished = Some((self.base.clone(), edits));
+    }
+
+    /// Gives up all that has not gone to the publisher.
+    pub fn abandon(&mut self) {
+        self.abandon_queue();
+        (self.finished, self.first_finished_at) = (Vec::new(), None);
     }
 }

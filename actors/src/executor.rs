@@ -1,16 +1,13 @@
 //! Where calls into a format run.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Error, Result};
+use compactd_storage::{BACKGROUND, Error, Result};
 use futures::FutureExt;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
-
-static THREADS: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Executor {
@@ -23,8 +20,8 @@ pub enum Executor {
 impl Executor {
     /// Waits until all cancelled work has left its threads, which needs the runtime's timers to be still there.
     pub async fn drain() {
-        THREADS.close();
-        THREADS.wait().await;
+        BACKGROUND.close();
+        BACKGROUND.wait().await;
     }
 
     /// Dropping the returned future cancels `work` at its next await. A panic in `work` is passed on.
@@ -36,7 +33,7 @@ impl Executor {
         let _cancel_on_drop = cancel.clone().drop_guard();
         let work = Box::pin(work);
         let thread =
-            THREADS.spawn_blocking(move || span.in_scope(|| runtime.block_on(cancel.run_until_cancelled(work))));
+            BACKGROUND.spawn_blocking(move || span.in_scope(|| runtime.block_on(cancel.run_until_cancelled(work))));
         match thread.await {
             Ok(Some(output)) => output,
             Err(failure) if failure.is_panic() => std::panic::resume_unwind(failure.into_panic()),

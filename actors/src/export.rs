@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use compactd_storage::Request;
 use metrics::{Histogram, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
@@ -162,6 +163,19 @@ fn export_dataset(series: &Series, board: &DatasetBoard) {
     );
     series.counter("compactd_read_bytes_total", "Bytes that merges have read.", board.meter.bytes_read());
     series.counter("compactd_written_bytes_total", "Bytes that merges have written.", board.meter.bytes_written());
+    series.gauge(
+        "compactd_lease_held",
+        "1 if this daemon works on the dataset, 0 if it stands by.",
+        f64::from(status.is_active),
+    );
+    for request in Request::ALL {
+        let count = status.store.as_ref().map_or(0, |store| store.requests(request));
+        series.with("operation", request.name()).counter(
+            "compactd_store_requests_total",
+            "Requests to the store.",
+            count,
+        );
+    }
     for kind in FAILURE_KINDS {
         let count = totals.failures.get(kind).copied().unwrap_or(0);
         series.with("kind", kind).counter("compactd_failures_total", "Failed surveys, merges and publishes.", count);

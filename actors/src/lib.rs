@@ -9,6 +9,7 @@ mod crew;
 mod cycle;
 mod executor;
 mod export;
+mod lease_keeper;
 mod managed;
 mod pipeline;
 mod planner;
@@ -24,7 +25,7 @@ mod surveying;
 mod worker;
 
 pub use board::{Board, DatasetBoard, DatasetStatus, Deferral};
-pub use cycle::{Refusal, Report};
+pub use cycle::Report;
 pub use executor::Executor;
 pub use pipeline::{Pipeline, Runtime};
 pub use planning::{Circumstances, Plan, plan};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use compactd_policy::Moment;
-use compactd_storage::{Clock, Dataset, Error, ErrorKind, Published, Result, Survey, Task};
+use compactd_storage::{Clock, Dataset, Error, ErrorKind, Published, Refusal, Result, Survey, Task, Tenure};
 use tokio::time::Instant;
 
 use crate::board::PublishRecord;
@@ -13,7 +13,7 @@ use crate::cycle::{Batch, Cycle};
 use crate::planning::{Circumstances, GroupId, group_id};
 use crate::quarantine::{Quarantine, back_off};
 use crate::worker::Outcome;
-use crate::{DatasetBoard, DatasetSpec, Deferral, FieldSummary, Plan, Refusal, Report};
+use crate::{DatasetBoard, DatasetSpec, Deferral, FieldSummary, Plan, Report};
 
 /// A long backlog is published in parts about this far apart, so that a restart loses little.
 const PART_AGE: Duration = Duration::from_secs(60);
@@ -53,6 +53,8 @@ pub struct Managed {
     pressure: Option<Deferral>,
     max_deferral: Duration,
     yielding_since: Option<Instant>,
+    /// The latest news of the lease, if one is needed.
+    tenure: Option<Tenure>,
     last_publish: Option<Instant>,
     publish_failures: u32,
     retry_publish_at: Instant,
@@ -90,6 +92,7 @@ impl Managed {
             pressure: None,
             max_deferral: Duration::ZERO,
             yielding_since: None,
+            tenure: None,
             last_publish: None,
             publish_failures: 0,
             retry_publish_at: Instant::now(),
@@ -109,6 +112,39 @@ impl Managed {
     pub fn start_survey(&mut self) {
         self.surveyed_at = Instant::now();
         self.next_survey = self.surveyed_at + self.interval;
+    }
+
+    pub fn lease_duration(&self) -> Option<Duration> {
+        self.spec.publish.lease.filter(|_| !self.is_one_shot)
+    }
+
+    fn is_active(&self) -> bool {
+        self.lease_duration().is_none() || self.tenure == Some(Tenure::Held)
+    }
+
+    pub fn holds_lease(&self) -> bool {
+        self.tenure == Some(Tenure::Held)
+    }
+
+    pub fn lease_tried(&mut self, outcome: Result<Tenure>) {
+        let tenure = match outcome {
+            Ok(tenure) => tenure,
+            // Nobody else is known to have it, so work goes on as before.
+            Err(error) => return self.fail("renewing the lease", error),
+        };
+        let owner = match &tenure {
+            Tenure::Held => None,
+            Tenure::Elsewhere { owner, .. } => Some(owner.clone()),
+        };
+        if owner.is_none() && !self.holds_lease() {
+            log!(info, self, "took the lease");
+            self.next_survey = Instant::now();
+        }
+        self.tenure = Some(tenure);
+        self.board.update(|status| (status.is_active, status.lease_owner) = (owner.is_none(), owner));
+        if !self.is_active() {
+            self.defer(Some(Deferral::Standby));
+        }
     }
 
     pub fn set_pressure(&mut self, pressure: Option<Deferral>, max_deferral: Duration) {
@@ -175,6 +211,7 @@ impl Managed {
             (status.format, status.store) = (Some(dataset.format()), Some(dataset.store().clone()));
             (status.version, status.fields, status.lineage) = (Some(survey.version.clone()), fields, survey.lineage);
             status.last_survey = Some(self.now_seconds());
+            status.is_active = self.is_active();
             status.recent_publishes.front().is_some_and(|publish| publish.version == survey.version)
         });
         if self.version.replace(survey.version.clone()).as_ref() != Some(&survey.version) && !is_own {
@@ -204,6 +241,10 @@ impl Managed {
         self.show_quarantine();
         if let Some(refusal) = plan.refused.first().filter(|_| !self.spec.publish.skip_refused) {
             return self.fail("the plan", Error::refused(refusal));
+        }
+        if !self.is_active() {
+            // A standby's job is to survey, and that has worked.
+            return self.board.update(|status| status.error = status.error.take().filter(|_| self.tenure.is_none()));
         }
         // Merging later, just before the publish, takes in more fragments for the same rewrite.
         if let Some(due) = self.publish_due().filter(|_| plan.has_work()) {
@@ -313,6 +354,12 @@ impl Managed {
 
     /// Whether finished merges should go to the publisher now.
     pub fn wants_publish(&mut self) -> bool {
+        let is_active = self.is_active();
+        match &mut self.cycle {
+            Some(cycle) if !is_active => cycle.abandon(),
+            Some(cycle) if self.spec.publish.keeps_edits && !cycle.is_merging() => cycle.keep_edits(),
+            _ => {}
+        }
         let Some(cycle) = self.cycle.as_ref().filter(|_| self.outcome.is_none()) else { return false };
         let is_ready = match (&cycle.batch, cycle.first_finished_at) {
             (Some(batch), _) => !batch.is_in_flight && self.retry_publish_at <= Instant::now(),

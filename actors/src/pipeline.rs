@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use compactd_storage::{Clock, Entropy, Error, Result};
+use compactd_storage::{Clock, Dataset, Edit, Entropy, Error, Owner, Result};
 use ractor::{Actor, ActorRef};
 use tokio::sync::oneshot;
 
+use crate::executor::Watched;
+use crate::publisher::Publisher;
 use crate::supervisor::{Message, Start, Supervisor};
-use crate::{Board, DatasetSpec, Executor, Limits, Report, Sensor};
+use crate::{Board, DatasetId, DatasetSpec, Executor, Limits, Report, Sensor};
 
 /// What the pipeline takes from the world around it.
 #[derive(Clone)]
@@ -17,6 +19,7 @@ pub struct Runtime {
     pub entropy: Entropy,
     pub board: Board,
     pub sensor: Arc<dyn Sensor>,
+    pub owner: Owner,
 }
 
 /// Dropping it stops the actors at once, as a crash would.
@@ -41,6 +44,28 @@ impl Pipeline {
         let (reply, outcome) = oneshot::channel();
         let _pipeline = Pipeline::spawn(Start { runtime, limits, datasets: vec![dataset], reply: Some(reply) }).await?;
         outcome.await.unwrap_or_else(|_| Err(Error::unavailable("the supervisor stopped unexpectedly")))
+    }
+
+    /// The last step of a cycle alone, for edits that other processes have made on `base`.
+    pub async fn publish(
+        runtime: Runtime,
+        id: &DatasetId,
+        dataset: Arc<dyn Dataset>,
+        edits: Vec<Edit>,
+        base: String,
+        retries: u32,
+    ) -> Result<Report> {
+        let publisher =
+            Publisher { calls: Watched::new(runtime.executor), entropy: runtime.entropy, board: runtime.board.add(id) };
+        runtime
+            .executor
+            .run(async move {
+                let mut report = Report::default();
+                report.count(&edits, &publisher.publish(&*dataset, &edits, &base, retries).await?);
+                report.conflicts = publisher.board.status().totals.conflicts;
+                Ok(report)
+            })
+            .await
     }
 
     /// Takes new settings. A dataset that stays keeps its work under way, unless it has to be opened differently.

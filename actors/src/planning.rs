@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use compactd_policy::{Moment, cheapest_merge, plan_group, rank};
-use compactd_storage::{Error, Result, Survey, Task};
+use compactd_storage::{Error, Refusal, Result, Survey, Task, shard_of};
 
-use crate::{PlanRules, Refusal};
+use crate::PlanRules;
 
 /// A field's name and a group's key.
 pub type GroupId = (String, String);
@@ -60,9 +60,11 @@ pub fn plan(survey: &Arc<Survey>, rules: &PlanRules, circumstances: &Circumstanc
             refused.push(Refusal { field: field.name.clone(), group: None, cause: cause.clone() });
             continue;
         }
-        cells_examined += field.cells;
+        let is_own = |key: &str| rules.shard.is_none_or(|(shard, of)| shard_of(key, of) == shard);
+        let own_groups = field.groups.iter().filter(|group| is_own(&group.key)).count() as u64;
+        cells_examined += (field.cells * own_groups).checked_div(field.groups.len() as u64).unwrap_or(0);
         let task = |group, merge| Task { survey: survey.clone(), field: position, group, merge };
-        let groups = field.groups.iter().enumerate();
+        let groups = field.groups.iter().enumerate().filter(|(_, group)| is_own(&group.key));
         let groups = groups
             .filter(|(_, group)| excluded.is_empty() || !excluded.contains(&(field.name.clone(), group.key.clone())));
         let planned_before = wanted.len();

@@ -60,7 +60,7 @@ impl Actor for Publisher {
 }
 
 impl Publisher {
-    async fn publish(&self, dataset: &dyn Dataset, edits: &[Edit], base: &str, retries: u32) -> Result<Published> {
+    pub async fn publish(&self, dataset: &dyn Dataset, edits: &[Edit], base: &str, retries: u32) -> Result<Published> {
         let started = Instant::now();
         dataset.store().check_conditional_writes(&self.entropy).await?;
         check_outputs(dataset.store(), edits).await?;

@@ -3,10 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use compactd_storage::{Error, ErrorKind, Survey, Task};
+use compactd_storage::{Error, ErrorKind, Refusal, Survey, Task};
 use tokio::time::Instant;
 
-use crate::Refusal;
 use crate::planning::{GroupId, group_id};
 
 /// Damage needs an operator, so retrying it is slow; a store comes back by itself.

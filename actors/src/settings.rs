@@ -1,6 +1,7 @@
 //! What the pipeline is told to do. The example config explains each setting.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -62,6 +63,8 @@ pub struct PlanRules {
     pub only_field: Option<String>,
     /// Take only so many groups, in key order.
     pub max_groups: Option<usize>,
+    /// Take only the groups of shard N of M.
+    pub shard: Option<(u64, NonZeroU64)>,
     /// What is over this waits for a later cycle, so that urgent merges never queue behind a long backlog.
     pub max_cycle_bytes: u64,
 }
@@ -73,6 +76,7 @@ impl PlanRules {
             field_policies: BTreeMap::new(),
             only_field: None,
             max_groups: None,
+            shard: None,
             max_cycle_bytes: 16 << 30,
         }
     }
@@ -91,11 +95,22 @@ pub struct PublishRules {
     pub retries: u32,
     /// Whether the healthy groups are published when others are refused.
     pub skip_refused: bool,
+    /// Hand the edits of a one-shot run back, for someone else to publish.
+    pub keeps_edits: bool,
+    /// How long the daemon's lease on the dataset lasts.
+    pub lease: Option<Duration>,
 }
 
 impl Default for PublishRules {
     fn default() -> PublishRules {
-        PublishRules { min_interval: Duration::from_secs(300), after_quiet: None, retries: 50, skip_refused: true }
+        PublishRules {
+            min_interval: Duration::from_secs(300),
+            after_quiet: None,
+            retries: 50,
+            skip_refused: true,
+            keeps_edits: false,
+            lease: Some(Duration::from_secs(30)),
+        }
     }
 }
 
@@ -113,6 +128,8 @@ pub type Opener = Arc<dyn Fn() -> BoxFuture<'static, Result<Arc<dyn Dataset>>> +
 pub struct DatasetSpec {
     pub id: DatasetId,
     pub open: Opener,
+    /// The Ref that a publish moves, which is what a lease is taken on.
+    pub moving_ref: String,
     /// The root, if it is on a disk of this machine, whose load then matters.
     pub directory: Option<PathBuf>,
     pub plan: PlanRules,

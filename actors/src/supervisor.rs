@@ -7,8 +7,9 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Dataset, Error, JobIo, Meter, Published, Result, Task, Throttles};
+use compactd_storage::{Dataset, Error, JobIo, Lease, Meter, Published, Result, Task, Tenure, Throttles};
 use futures::FutureExt;
+use futures::future::join_all;
 use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
@@ -24,15 +25,17 @@ use crate::pressure::Gate;
 use crate::publisher::{PublishRequest, Publisher};
 use crate::surveying::{Surveyed, take_survey};
 use crate::worker::{Job, Outcome};
-use crate::{DatasetSpec, Limits, Plan, Report, Runtime, Sample};
+use crate::{DatasetSpec, Limits, Plan, Report, Runtime, Sample, lease_keeper};
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
+const RELEASE_PATIENCE: Duration = Duration::from_secs(2);
 
 pub enum Message {
     Tick,
     Reconfigure(Limits, Vec<DatasetSpec>),
     Sampled(Sample),
+    LeaseTried(Serial, Result<Tenure>),
     Surveyed(Serial, Result<Surveyed>),
     Planned(Serial, Result<Plan>),
     JobEnded(ActorId, Vec<Outcome>),
@@ -52,6 +55,8 @@ struct Entry {
     publisher: Child<Publisher>,
     calls: Watched,
     inquiry: Option<Inquiry>,
+    /// With the duration that it renews for.
+    lease: Option<(Lease, Duration, AbortOnDropHandle<()>)>,
 }
 
 /// A survey, and then its plan, under way.
@@ -118,6 +123,7 @@ impl Actor for Supervisor {
                 myself.send_after(HEARTBEAT.min(state.limits.interval), || Message::Tick);
                 state.entries.values().for_each(|entry| entry.managed.board.durations.upkeep());
                 state.replace_stalled_workers();
+                state.runtime.board.beat();
             }
             Message::Reconfigure(limits, datasets) => state.reconfigure(limits, datasets),
             Message::Sampled(sample) => {
@@ -126,6 +132,11 @@ impl Actor for Supervisor {
                 state.runtime.board.set_pressure(sample);
             }
             Message::Surveyed(serial, outcome) => state.surveyed(serial, outcome).await,
+            Message::LeaseTried(serial, outcome) => {
+                if let Some(entry) = state.entries.get_mut(&serial) {
+                    entry.managed.lease_tried(outcome);
+                }
+            }
             Message::Planned(serial, outcome) => state.planned(serial, outcome),
             Message::JobEnded(worker, outcomes) => {
                 if let Some(position) = state.crew.position_of(worker) {
@@ -140,6 +151,17 @@ impl Actor for Supervisor {
             }
         }
         state.advance().await;
+        Ok(())
+    }
+
+    async fn post_stop(&self, _: ActorRef<Message>, state: &mut State) -> Result<(), ActorProcessingErr> {
+        state.crew.cancel(|_| true);
+        let held = std::mem::take(&mut state.entries).into_values().filter(|entry| entry.managed.holds_lease());
+        let releases = held
+            .filter_map(|entry| entry.lease)
+            .map(|(lease, ..)| state.runtime.executor.run(async move { lease.release().await }));
+        // A lease that cannot be released runs out by itself.
+        let _ = tokio::time::timeout(RELEASE_PATIENCE, join_all(releases)).await;
         Ok(())
     }
 
@@ -189,6 +211,7 @@ impl State {
                     publisher: Child::default(),
                     calls: Watched::new(self.runtime.executor),
                     inquiry: None,
+                    lease: None,
                 },
             );
             self.next_serial += 1;
@@ -225,12 +248,29 @@ impl State {
         for serial in self.entries.keys().copied().collect::<Vec<_>>() {
             self.publish(serial).await;
             self.survey(serial);
+            self.keep_lease(serial);
         }
         if let Some(outcome) = self.entries.values_mut().find_map(|entry| entry.managed.outcome.take()) {
             self.reply.take().into_iter().for_each(|reply| drop(reply.send(outcome.clone())));
             return self.myself.stop(None);
         }
         self.dispatch().await;
+    }
+
+    fn keep_lease(&mut self, serial: Serial) {
+        let Some(Entry { managed, lease, .. }) = self.entries.get_mut(&serial) else { return };
+        lease.take_if(|(_, duration, _)| Some(*duration) != managed.lease_duration());
+        let (None, Some(duration), Some(dataset)) = (&lease, managed.lease_duration(), &managed.dataset) else {
+            return;
+        };
+        let Runtime { owner, clock, entropy, executor, .. } = self.runtime.clone();
+        // The format has accepted the Ref's name, so it makes a valid key.
+        let Ok(taken) = Lease::new(dataset.store(), &managed.spec.moving_ref, &owner, clock, entropy) else { return };
+        let myself = self.myself.clone();
+        let report = move |outcome| drop(myself.cast(Message::LeaseTried(serial, outcome)));
+        let keeper =
+            tokio::spawn(lease_keeper::keep(taken.clone(), duration, managed.interval, Watched::new(executor), report));
+        *lease = Some((taken, duration, AbortOnDropHandle::new(keeper)));
     }
 
     fn survey(&mut self, serial: Serial) {

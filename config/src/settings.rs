@@ -148,6 +148,7 @@ fn read_dataset(section: &mut Section, sources: &Sources) -> Result<Result<Datas
     let mut publish = PublishRules::default();
     section.read("min_publish_interval", &mut publish.min_interval, duration)?;
     section.read("publish_after_quiet", &mut publish.after_quiet, or_off(nonzero_duration))?;
+    section.read("lease", &mut publish.lease, or_off(nonzero_duration))?;
 
     let trunk = section.get("trunk", text)?.unwrap_or_else(|| "main".to_owned());
     let mut rules = DatasetRules { publish_to: section.get("publish_to", text)?, ..DatasetRules::default() };

@@ -1,9 +1,10 @@
 //! The command line. Doc comments here are the `--help` text.
 
+use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{ArgGroup, Args, Parser, Subcommand};
 use compactd_config::values;
 use compactd_policy::Strategy;
 
@@ -166,6 +167,26 @@ pub struct Compact {
     pub selection: Selection,
     #[command(flatten)]
     pub effort: Effort,
+    #[command(flatten)]
+    pub sharding: Sharding,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Across machines")]
+#[command(group = ArgGroup::new("role").args(["shard", "orchestrate"]).requires_all(["of", "job_id"]))]
+pub struct Sharding {
+    /// Merge only this shard, counting from 0, and leave the result in the store; safe to run again
+    #[arg(long, value_name = "N")]
+    pub shard: Option<u64>,
+    /// Publish the results of all shards at once; fails if one is missing
+    #[arg(long)]
+    pub orchestrate: bool,
+    /// How many shards the job has
+    #[arg(long, value_name = "M", requires = "role")]
+    pub of: Option<NonZeroU64>,
+    /// A name that the job's workers and its orchestrator share
+    #[arg(long, value_name = "ID", requires = "role")]
+    pub job_id: Option<String>,
 }
 
 /// How hard a one-shot command tries.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use compactd_actors::{Board, DatasetId, DatasetSpec, Executor, Runtime, SystemSensor};
 use compactd_config::{Config, DatasetConfig, Sources};
-use compactd_storage::{Dataset, Entropy, Location, OpenOptions, Result, SystemClock};
+use compactd_storage::{Dataset, Entropy, Location, OpenOptions, Owner, Result, SystemClock};
 use futures::FutureExt;
 
 use crate::cli::{Global, PolicyKeys, Target};
@@ -50,6 +50,7 @@ impl Context {
         let (clock, entropy) = (Arc::new(SystemClock), Entropy::from_system()?);
         let runtime = Runtime {
             executor: Executor::Threads,
+            owner: Owner::this_process(&entropy),
             clock,
             entropy,
             board: Board::default(),
@@ -73,6 +74,7 @@ impl Context {
             async move { formats::open(&arguments.0, &arguments.1, &arguments.2).await }.boxed()
         };
         let id = DatasetId { dataset: dataset.name.clone(), ref_name: dataset.ref_name.clone() };
+        let moving_ref = dataset.rules.publish_to.clone().unwrap_or_else(|| dataset.ref_name.clone());
         let directory = match &dataset.location {
             Location::Directory(path) => Some(path.clone()),
             Location::Bucket { .. } => None,
@@ -80,6 +82,7 @@ impl Context {
         DatasetSpec {
             id,
             directory,
+            moving_ref,
             open: Arc::new(open),
             plan: dataset.plan.clone(),
             publish: dataset.publish.clone(),

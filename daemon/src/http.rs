@@ -1,8 +1,10 @@
 //! The daemon's read-only HTTP endpoints.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use axum::extract::State;
+use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::routing::get;
@@ -10,12 +12,20 @@ use axum::{Json, Router};
 use compactd_actors::Board;
 use compactd_storage::{Error, Result};
 
+/// The supervisor ticks twice a second.
+const HEARTBEAT_PATIENCE: Duration = Duration::from_secs(10);
+
 /// Serves in the background until the process ends.
 pub async fn serve(address: SocketAddr, board: Board) -> Result<()> {
     let failure = |cause| Error::io("listen on", format!("{address} (`metrics.listen`)"), cause);
     let listener = tokio::net::TcpListener::bind(address).await.map_err(failure)?;
     tracing::info!(address = %listener.local_addr().map_err(failure)?, "serving metrics");
-    let routes = Router::new().route("/metrics", get(metrics)).route("/status.json", get(status)).with_state(board);
+    let routes = Router::new()
+        .route("/metrics", get(metrics))
+        .route("/status.json", get(status))
+        .route("/healthz", get(health))
+        .route("/readyz", get(readiness))
+        .with_state(board);
     tokio::spawn(axum::serve(listener, routes).into_future());
     Ok(())
 }
@@ -26,4 +36,16 @@ async fn metrics(State(board): State<Board>) -> impl IntoResponse {
 
 async fn status(State(board): State<Board>) -> impl IntoResponse {
     Json(board.report())
+}
+
+fn verdict(is_good: bool, complaint: &'static str) -> (StatusCode, &'static str) {
+    if is_good { (StatusCode::OK, "ok\n") } else { (StatusCode::SERVICE_UNAVAILABLE, complaint) }
+}
+
+async fn health(State(board): State<Board>) -> impl IntoResponse {
+    verdict(board.is_alive(HEARTBEAT_PATIENCE), "the supervisor does not respond\n")
+}
+
+async fn readiness(State(board): State<Board>) -> impl IntoResponse {
+    verdict(board.is_alive(HEARTBEAT_PATIENCE) && board.is_ready(), "no dataset has been surveyed yet\n")
 }

@@ -28,7 +28,7 @@ fn main() -> ExitCode {
         .and_then(|runtime| {
             let outcome = runtime.block_on(commands::run(cli));
             let _ = runtime.block_on(async { tokio::time::timeout(SHUTDOWN_PATIENCE, Executor::drain()).await });
-            runtime.shutdown_background();
+            runtime.shutdown_timeout(SHUTDOWN_PATIENCE);
             outcome
         });
     let Err(error) = outcome else { return ExitCode::SUCCESS };

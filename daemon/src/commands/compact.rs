@@ -4,6 +4,7 @@ use compactd_actors::{DatasetSpec, Pipeline, Report};
 use compactd_config::Sources;
 use compactd_storage::{Error, ErrorKind, Result};
 
+use super::sharded;
 use crate::cli::{Compact, Effort, Global};
 use crate::context::Context;
 use crate::output::{self, bytes, counted};
@@ -19,9 +20,14 @@ impl Effort {
     }
 }
 
-pub async fn run(global: &Global, Compact { selection, effort }: Compact) -> Result<()> {
+pub async fn run(global: &Global, Compact { selection, effort, sharding }: Compact) -> Result<()> {
     let context = Context::new(global, effort.lay_over(selection.sources()?))?;
-    let report = run_cycle(&context, selection.spec(&context), &effort).await?;
+    let spec = selection.spec(&context);
+    let report = match (sharding.job_id.zip(sharding.of), sharding.shard) {
+        (Some((id, of)), Some(shard)) => sharded::work(&context, spec, &effort, &id, shard, of).await?,
+        (Some((id, of)), None) => sharded::orchestrate(&context, spec, &effort, &id, of).await?,
+        (None, _) => run_cycle(&context, spec, &effort).await?,
+    };
     output::report(context.json, &report, || describe(&report))?;
     check_refusals(&report)
 }
@@ -33,15 +39,16 @@ pub async fn run_cycle(context: &Context, mut spec: DatasetSpec, effort: &Effort
         board.map_or((0, Some(0)), |board| (board.meter.bytes_read(), Some(board.status().backlog_bytes)))
     };
     let cycle = Pipeline::run_once(context.runtime.clone(), context.config.limits.clone(), spec);
-    signals::unless_stopped(output::with_progress("merging", measure, cycle)).await.map_err(|error| {
-        match error.kind() {
-            ErrorKind::Conflict => {
-                let advice = "retry, with --retries N to keep the finished merges, or compact on a branch and merge it";
-                Error::conflict(format!("{error}; {advice}"))
-            }
-            _ => error,
-        }
-    })
+    signals::unless_stopped(output::with_progress("merging", measure, cycle)).await.map_err(advise)
+}
+
+pub fn advise(error: Error) -> Error {
+    if error.kind() != ErrorKind::Conflict {
+        return error;
+    }
+    Error::conflict(format!(
+        "{error}; retry, with --retries N to keep the finished merges, or compact on a branch and merge it"
+    ))
 }
 
 pub fn check_refusals(report: &Report) -> Result<()> {
@@ -54,6 +61,9 @@ pub fn check_refusals(report: &Report) -> Result<()> {
 
 fn describe(report: &Report) -> String {
     let examined = counted(report.cells_examined, "cell");
+    if let Some(result) = &report.result {
+        return format!("Merged {} of {examined}. The orchestrator will publish {result}", report.cells_compacted);
+    }
     let held: String = report.held.iter().map(|note| format!("{note}; --ignore-branches overrides this\n")).collect();
     let Some(version) = &report.manifest else { return format!("{held}Nothing to publish: examined {examined}.") };
     format!(

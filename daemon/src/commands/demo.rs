@@ -31,8 +31,13 @@ struct Shape {
 pub async fn run(global: &Global, directory: Option<PathBuf>) -> Result<()> {
     let directory = prepare(directory)?;
     let sources = Sources::for_url(&directory.to_string_lossy())?.with_flag("dataset.min_publish_interval", Some("0s"));
-    let context =
-        Context::new(global, sources.with_flag("interval", Some("100ms")).with_flag("pressure.enabled", Some(false)))?;
+    let context = Context::new(
+        global,
+        sources
+            .with_flag("interval", Some("100ms"))
+            .with_flag("pressure.enabled", Some(false))
+            .with_flag("dataset.lease", Some("off")),
+    )?;
     let (before, after, rows) = signals::unless_stopped(fragment_and_compact(&context)).await?;
 
     let path = context.target().location.to_string();

@@ -5,6 +5,7 @@ mod compact;
 mod demo;
 mod plan;
 mod run;
+mod sharded;
 mod simulate;
 mod status;
 mod verify;

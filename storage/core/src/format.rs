@@ -128,6 +128,23 @@ pub struct Published {
     pub applied: Vec<bool>,
 }
 
+/// A group, or a whole field, that was set aside.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Refusal {
+    pub field: String,
+    pub group: Option<String>,
+    pub cause: String,
+}
+
+impl std::fmt::Display for Refusal {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.group {
+            Some(group) => write!(out, "field `{}`, group {group}: {}", self.field, self.cause),
+            None => write!(out, "field `{}`: {}", self.field, self.cause),
+        }
+    }
+}
+
 #[derive(Debug, Default, Serialize)]
 pub struct Verification {
     pub objects: u64,

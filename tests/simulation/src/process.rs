@@ -9,7 +9,7 @@ use compactd_actors::{
     Sensor,
 };
 use compactd_policy::Strategy;
-use compactd_storage::{DatasetRules, Entropy, Error, OpenOptions, Result};
+use compactd_storage::{DatasetRules, Entropy, Error, OpenOptions, Owner, Result};
 use futures::FutureExt;
 
 use crate::faulty_store::FaultyStore;
@@ -27,6 +27,7 @@ pub fn runtime(world: &World) -> Runtime {
     let entropy = Entropy::seeded(world.chance.draw());
     Runtime {
         executor: Executor::Inline,
+        owner: Owner::named(format!("daemon-{}", entropy.draw())),
         clock: world.clock(),
         entropy,
         board: Board::default(),
@@ -55,6 +56,7 @@ pub fn spec(world: &Arc<World>, runtime: &Runtime, connection: &FaultyStore, pla
         id: DatasetId { dataset: "simulation".to_owned(), ref_name: "main".to_owned() },
         open: Arc::new(open),
         directory: None,
+        moving_ref: "main".to_owned(),
         plan,
         publish: PublishRules { min_interval: Duration::ZERO, ..PublishRules::default() },
     }
@@ -80,6 +82,7 @@ impl Daemon {
         plan.max_cycle_bytes = world.pick(&[1000, u64::MAX]);
         let mut spec = spec(world, &runtime, &connection, plan);
         spec.publish.min_interval = Duration::from_millis(world.pick(&[0, 0, 1500]));
+        spec.publish.lease = world.pick(&[None, Some(Duration::from_secs(3))]);
         spec.publish.after_quiet = world.pick(&[None, None, None, Some(Duration::from_millis(300))]);
         let limits = Limits { max_shard_concurrency: world.pick(&[1, 2, 3]), ..limits() };
         Ok(Daemon {

@@ -129,18 +129,13 @@ impl Local {
             .create_directories(path.parent().unwrap_or(&self.root))
             .and_then(|()| File::options().write(true).create(true).truncate(false).open(&path))
             .map_err(|cause| Error::io("open", key, cause))?;
-        let deadline = tokio::time::Instant::now() + LOCK_PATIENCE;
-        loop {
-            match file.try_lock() {
-                Ok(()) => return Ok(file),
-                Err(TryLockError::Error(cause)) => return Err(Error::io("lock", key, cause)),
-                Err(TryLockError::WouldBlock) if tokio::time::Instant::now() > deadline => {
-                    let message = format!("another process has held {key} for {LOCK_PATIENCE:?}");
-                    return Err(Error::new(ErrorKind::Locked, message));
-                }
-                Err(TryLockError::WouldBlock) => tokio::time::sleep(Duration::from_millis(2)).await,
-            }
-        }
+        wait_for_lock(file, key).await
+    }
+
+    pub async fn lock_directory_of(&self, key: &Key) -> Result<File> {
+        let directory = &self.directories_of(key)[0];
+        let opened = self.create_directories(directory).and_then(|()| File::open(directory));
+        wait_for_lock(opened.map_err(|cause| Error::io("open", directory.display(), cause))?, key).await
     }
 
     /// The caller holds the pointer's lock.
@@ -156,6 +151,21 @@ impl Local {
             return Ok(outcome);
         }
         Ok(sync_directories(self.directories_of(key)).map_or_else(Swap::Unknown, |()| outcome))
+    }
+}
+
+async fn wait_for_lock(file: File, key: &Key) -> Result<File> {
+    let deadline = tokio::time::Instant::now() + LOCK_PATIENCE;
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::Error(cause)) => return Err(Error::io("lock", key, cause)),
+            Err(TryLockError::WouldBlock) if tokio::time::Instant::now() > deadline => {
+                let message = format!("another process has held {key} for {LOCK_PATIENCE:?}");
+                return Err(Error::new(ErrorKind::Locked, message));
+            }
+            Err(TryLockError::WouldBlock) => tokio::time::sleep(Duration::from_millis(2)).await,
+        }
     }
 }
 

@@ -183,6 +183,14 @@ impl Store {
         }
     }
 
+    /// As [`Store::lock`], for a pointer of our own, which needs no lock file.
+    pub async fn lock_directory_of(&self, key: &Key) -> Result<SwapLock> {
+        match self.backend() {
+            Backend::Local(local) => Ok(SwapLock(Some(local.lock_directory_of(key).await?))),
+            Backend::Remote(_) => Ok(SwapLock(None)),
+        }
+    }
+
     /// Durably replaces `key` if it still is `expected`; `None` expects it to be absent.
     /// An `Err` means that nothing was written.
     pub async fn swap(&self, _held: &SwapLock, key: &Key, expected: Option<&Versioned>, bytes: &[u8]) -> Result<Swap> {

@@ -5,15 +5,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use object_store::{GetOptions, ObjectStoreExt, PutMode, UpdateVersion};
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::{GetOptions, MultipartUpload, ObjectStoreExt, PutMode, UpdateVersion};
 
-use tokio::sync::OnceCell;
+use tokio::sync::{OnceCell, oneshot};
 
 use super::objects::{Objects, Request, path_of};
 use super::{Key, StoreOptions, Swap, Versioned, check_limit};
-use crate::{Error, Meter, Result, Spool};
+use crate::{BACKGROUND, Error, Meter, Result, Spool};
 
 const PUT_ATTEMPTS: u32 = 5;
+// S3 sets the first and the last of these.
+const MIN_PART: usize = 5 << 20;
+const MAX_PART: usize = 8 << 20;
+const MAX_PARTS: u64 = 10_000;
+const PARTS_IN_FLIGHT: usize = 4;
 
 pub(crate) struct Remote {
     objects: Arc<Objects>,
@@ -88,9 +94,12 @@ impl Remote {
 
     /// Stores an object whose name stands for its content, holding about `memory` bytes of it at a time.
     pub async fn put_immutable(&self, key: &Key, content: &Spool, meter: &Meter, memory: usize) -> Result<()> {
-        let part_size = memory.clamp(5 << 20, 16 << 20).max(content.len().div_ceil(10_000) as usize);
+        let part_size =
+            (memory / PARTS_IN_FLIGHT).clamp(MIN_PART, MAX_PART).max(content.len().div_ceil(MAX_PARTS) as usize);
         if content.len() > part_size as u64 {
-            return self.put_in_parts(key, content, meter, part_size).await;
+            return self
+                .put_in_parts(key, content, meter, part_size, (memory / part_size).clamp(1, PARTS_IN_FLIGHT))
+                .await;
         }
         let bytes = Bytes::from(content.slice(0, part_size)?);
         meter.wrote(bytes.len()).await;
@@ -113,16 +122,55 @@ impl Remote {
         Err(Error::io("write", key, "the store says that it exists, but does not have it"))
     }
 
-    async fn put_in_parts(&self, key: &Key, content: &Spool, meter: &Meter, part_size: usize) -> Result<()> {
+    async fn put_in_parts(
+        &self,
+        key: &Key,
+        content: &Spool,
+        meter: &Meter,
+        part_size: usize,
+        overlap: usize,
+    ) -> Result<()> {
         let failure = |cause| self.objects.failure("write", key.as_str(), &cause);
         let path = path_of(key.as_str())?;
-        let mut upload =
-            self.objects.send(Request::Put, self.objects.client.put_multipart(&path)).await.map_err(failure)?;
-        for offset in (0..content.len()).step_by(part_size) {
-            let part = content.slice(offset, part_size)?;
-            meter.wrote(part.len()).await;
-            self.objects.send(Request::Put, upload.put_part(part.into())).await.map_err(failure)?;
+        let started = self.objects.send(Request::Put, self.objects.client.put_multipart(&path)).await;
+        let upload = started.map_err(failure)?;
+        // A task aborts the upload unless it hears of its success, so that a cancelled merge leaves no parts either.
+        let (hand_back, handed_back) = oneshot::channel::<Upload>();
+        let aborter = BACKGROUND.spawn(async move { handed_back.await.ok()?.abort().await.ok() });
+        let mut open = OpenUpload(None);
+        let upload = &mut open.0.insert((upload, hand_back)).0;
+        let outcome = async {
+            let send_part = |offset| {
+                let part = content.slice(offset, part_size).map(|part| (part.len(), upload.put_part(part.into())));
+                async move {
+                    let (len, request) = part?;
+                    meter.wrote(len).await;
+                    self.objects.send(Request::Put, request).await.map_err(failure)
+                }
+            };
+            stream::iter((0..content.len()).step_by(part_size))
+                .map(send_part)
+                .buffer_unordered(overlap)
+                .try_collect::<()>()
+                .await?;
+            self.objects.send(Request::Put, upload.complete()).await.map(drop).map_err(failure)
         }
-        self.objects.send(Request::Put, upload.complete()).await.map(drop).map_err(failure)
+        .await;
+        if outcome.is_ok() {
+            open.0 = None;
+        }
+        drop(open);
+        let _ = aborter.await;
+        outcome
+    }
+}
+
+struct OpenUpload(Option<(Upload, oneshot::Sender<Upload>)>);
+
+type Upload = Box<dyn MultipartUpload>;
+
+impl Drop for OpenUpload {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(|(upload, aborter)| drop(aborter.send(upload)));
     }
 }

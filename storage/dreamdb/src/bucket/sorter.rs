@@ -10,8 +10,9 @@ use super::tournament::Tournament;
 use super::writer::{BucketWriter, Written};
 use crate::spatial::Layout;
 
-/// Longer runs save little: a second pass starts only beyond some gigabytes in one cell.
-const MAX_RUN_BYTES: usize = 24 << 20;
+/// More memory saves little: with these, a second pass starts only beyond two gigabytes in one cell.
+const MAX_RUN_BYTES: usize = 12 << 20;
+const MAX_FAN_IN: usize = 192;
 const STEP: usize = 64 << 10;
 
 pub struct Sorter<'a> {
@@ -86,7 +87,8 @@ impl<'a> Sorter<'a> {
             return writer.finish().await;
         }
         self.spill().await?;
-        let fan_in = (self.memory() / (2 * STEP + self.layout.record_len + self.vector_len)).max(2);
+        let fan_in =
+            (self.io.memory() / 2 / (2 * STEP + self.layout.record_len + self.vector_len)).clamp(2, MAX_FAN_IN);
         let Sorter { io, layout, vector_len, records, vectors, runs } = self;
         drop((records, vectors));
 
