@@ -1,0 +1,308 @@
+# promtool test rules dashboards/alerts_test.yml
+rule_files:
+  - alerts.yml
+
+tests:
+  - name: "fires: a group stays fragmented"
+    interval: 1m
+    input_series:
+      - series: compactd_group_fragments_max{dataset="d",ref="main",field="f"}
+        values: 65x120
+    alert_rule_test:
+      - alertname: CompactdFragmentCountHigh
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, field: f, severity: warning}
+            exp_annotations:
+              summary: "A group in f of d (main) has over 64 fragments"
+              runbook: docs/runbook.md#compactdfragmentcounthigh
+
+  - name: "quiet: a burst is compacted"
+    interval: 1m
+    input_series:
+      - series: compactd_group_fragments_max{dataset="d",ref="main",field="f"}
+        values: 8x99 200x20
+    alert_rule_test:
+      - alertname: CompactdFragmentCountHigh
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "fires: the backlog never drains"
+    interval: 1m
+    input_series:
+      - series: compactd_backlog_bytes{dataset="d",ref="main"}
+        values: 1000+1000x120
+      - series: compactd_lease_held{dataset="d",ref="main"}
+        values: 1x120
+    alert_rule_test:
+      - alertname: CompactdBacklogGrowing
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, severity: warning}
+            exp_annotations:
+              summary: "The backlog of d (main) keeps growing"
+              runbook: docs/runbook.md#compactdbackloggrowing
+
+  - name: "quiet: the backlog drains at each publish"
+    interval: 1m
+    input_series:
+      - series: compactd_backlog_bytes{dataset="d",ref="main"}
+        values: 0+1000x19 0+2000x19 0+3000x19 0+4000x19 0+5000x19 0+6000x19 0+7000x19
+      - series: compactd_lease_held{dataset="d",ref="main"}
+        values: 1x120
+    alert_rule_test:
+      - alertname: CompactdBacklogGrowing
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "fires: work waits and nothing succeeds"
+    interval: 1m
+    input_series:
+      - series: compactd_backlog_merges{dataset="d",ref="main"}
+        values: 3x120
+      - series: compactd_lease_held{dataset="d",ref="main"}
+        values: 1x120
+      - series: compactd_last_success_timestamp_seconds{dataset="d",ref="main"}
+        values: 0x120
+      - series: compactd_last_survey_timestamp_seconds{dataset="d",ref="main"}
+        values: 0+60x120
+    alert_rule_test:
+      - alertname: CompactdNoProgress
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, severity: critical}
+            exp_annotations:
+              summary: "Compaction of d (main) makes no progress"
+              runbook: docs/runbook.md#compactdnoprogress
+
+  - name: "fires: the store was never reached"
+    interval: 1m
+    input_series:
+      - series: compactd_backlog_merges{dataset="d",ref="main"}
+        values: 0x120
+      - series: compactd_lease_held{dataset="d",ref="main"}
+        values: 0x120
+      - series: compactd_last_success_timestamp_seconds{dataset="d",ref="main"}
+        values: 0x120
+      - series: compactd_last_survey_timestamp_seconds{dataset="d",ref="main"}
+        values: 0x120
+    alert_rule_test:
+      - alertname: CompactdNoProgress
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, severity: critical}
+            exp_annotations:
+              summary: "Compaction of d (main) makes no progress"
+              runbook: docs/runbook.md#compactdnoprogress
+
+  - name: "quiet: a standby"
+    interval: 1m
+    input_series:
+      - series: compactd_backlog_merges{dataset="d",ref="main"}
+        values: 3x120
+      - series: compactd_lease_held{dataset="d",ref="main"}
+        values: 0x120
+      - series: compactd_last_success_timestamp_seconds{dataset="d",ref="main"}
+        values: 0x120
+      - series: compactd_last_survey_timestamp_seconds{dataset="d",ref="main"}
+        values: 0+60x120
+    alert_rule_test:
+      - alertname: CompactdNoProgress
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "quiet: nothing to do"
+    interval: 1m
+    input_series:
+      - series: compactd_backlog_merges{dataset="d",ref="main"}
+        values: 0x120
+      - series: compactd_lease_held{dataset="d",ref="main"}
+        values: 1x120
+      - series: compactd_last_success_timestamp_seconds{dataset="d",ref="main"}
+        values: 0x120
+      - series: compactd_last_survey_timestamp_seconds{dataset="d",ref="main"}
+        values: 0+60x120
+    alert_rule_test:
+      - alertname: CompactdNoProgress
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "quiet: busy and publishing"
+    interval: 1m
+    input_series:
+      - series: compactd_backlog_merges{dataset="d",ref="main"}
+        values: 3x120
+      - series: compactd_lease_held{dataset="d",ref="main"}
+        values: 1x120
+      - series: compactd_last_success_timestamp_seconds{dataset="d",ref="main"}
+        values: 0+60x120
+      - series: compactd_last_survey_timestamp_seconds{dataset="d",ref="main"}
+        values: 0+60x120
+    alert_rule_test:
+      - alertname: CompactdNoProgress
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "fires: a group is set aside"
+    interval: 1m
+    input_series:
+      - series: compactd_quarantined_groups{dataset="d",ref="main"}
+        values: 1x120
+    alert_rule_test:
+      - alertname: CompactdQuarantine
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, severity: warning}
+            exp_annotations:
+              summary: "Data in d (main) is quarantined"
+              runbook: docs/runbook.md#compactdquarantine
+
+  - name: "quiet: the group was repaired"
+    interval: 1m
+    input_series:
+      - series: compactd_quarantined_groups{dataset="d",ref="main"}
+        values: 1x100 0x19
+    alert_rule_test:
+      - alertname: CompactdQuarantine
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "fires: no cut comes"
+    interval: 1m
+    input_series:
+      - series: compactd_lineage_usage_ratio{dataset="d",ref="main"}
+        values: 0.85x120
+    alert_rule_test:
+      - alertname: CompactdLineageNearlyFull
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, severity: critical}
+            exp_annotations:
+              summary: "The lineage of d (main) is over 80% full; writes fail at 100%"
+              runbook: docs/runbook.md#compactdlineagenearlyfull
+
+  - name: "quiet: usage is near the cut"
+    interval: 1m
+    input_series:
+      - series: compactd_lineage_usage_ratio{dataset="d",ref="main"}
+        values: 0.6x120
+    alert_rule_test:
+      - alertname: CompactdLineageNearlyFull
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "fires: two fields add up"
+    interval: 1m
+    input_series:
+      - series: compactd_lineage_uncuttable_ratio{dataset="d",ref="main",field="f"}
+        values: 0.3x120
+      - series: compactd_lineage_uncuttable_ratio{dataset="d",ref="main",field="g"}
+        values: 0.3x120
+    alert_rule_test:
+      - alertname: CompactdLineageUncuttable
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, severity: warning}
+            exp_annotations:
+              summary: "Over half of the lineage limit of d (main) cannot be freed"
+              runbook: docs/runbook.md#compactdlineageuncuttable
+
+  - name: "quiet: a small share"
+    interval: 1m
+    input_series:
+      - series: compactd_lineage_uncuttable_ratio{dataset="d",ref="main",field="f"}
+        values: 0.3x120
+    alert_rule_test:
+      - alertname: CompactdLineageUncuttable
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "fires: conflicts without publishes"
+    interval: 1m
+    input_series:
+      - series: compactd_publish_conflicts_total{dataset="d",ref="main"}
+        values: 0+1x120
+      - series: compactd_publishes_total{dataset="d",ref="main"}
+        values: 2x120
+    alert_rule_test:
+      - alertname: CompactdPublishConflicts
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, severity: warning}
+            exp_annotations:
+              summary: "Publishes to d (main) keep losing to other commits"
+              runbook: docs/runbook.md#compactdpublishconflicts
+
+  - name: "quiet: a live writer"
+    interval: 1m
+    input_series:
+      - series: compactd_publish_conflicts_total{dataset="d",ref="main"}
+        values: 0+1x120
+      - series: compactd_publishes_total{dataset="d",ref="main"}
+        values: 0+1x120
+    alert_rule_test:
+      - alertname: CompactdPublishConflicts
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "fires: scrapes fail"
+    interval: 1m
+    input_series:
+      - series: up{job="compactd"}
+        values: 1x100 0x19
+    alert_rule_test:
+      - alertname: CompactdDown
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {job: compactd, severity: critical}
+            exp_annotations:
+              summary: "compactd cannot be scraped"
+              runbook: docs/runbook.md#compactddown
+
+  - name: "fires: there is no target"
+    interval: 1m
+    input_series:
+      - series: up{job="other"}
+        values: 1x120
+    alert_rule_test:
+      - alertname: CompactdDown
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {job: compactd, severity: critical}
+            exp_annotations:
+              summary: "compactd cannot be scraped"
+              runbook: docs/runbook.md#compactddown
+
+  - name: "quiet: a restart"
+    interval: 1m
+    input_series:
+      - series: up{job="compactd"}
+        values: 1x118 0x1
+    alert_rule_test:
+      - alertname: CompactdDown
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "fires: the file stays bad"
+    interval: 1m
+    input_series:
+      - series: compactd_config_last_reload_successful
+        values: 1x100 0x19
+    alert_rule_test:
+      - alertname: CompactdReloadFailed
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "compactd refused its config file and runs on the old settings"
+              runbook: docs/runbook.md#compactdreloadfailed
+
+  - name: "quiet: the file was corrected"
+    interval: 1m
+    input_series:
+      - series: compactd_config_last_reload_successful
+        values: 0x100 1x19
+    alert_rule_test:
+      - alertname: CompactdReloadFailed
+        eval_time: 2h
+        exp_alerts: []

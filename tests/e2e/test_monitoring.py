@@ -1,0 +1,153 @@
+"""The shipped alerts, dashboard and metrics reference, held against promtool, Prometheus and a live daemon."""
+
+import json
+import re
+import socket
+import subprocess
+import urllib.parse
+import urllib.request
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from support import datasets
+from support.daemon import daemon, dataset_config
+from support.wait import TIMEOUT_SECONDS, wait_until
+
+ROOT = Path(__file__).parents[2]
+DASHBOARDS = ROOT / "dashboards"
+RULES = (DASHBOARDS / "alerts.yml").read_text()
+ALERTS = re.findall(r"- alert: (\w+)", RULES)
+
+
+def promtool(*args):
+    result = subprocess.run(["promtool", *args], capture_output=True, text=True, timeout=TIMEOUT_SECONDS, check=False)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def metrics_named_in(path):
+    return set(re.findall(r"\bcompactd_\w+", path.read_text()))
+
+
+def panel_queries():
+    panels = json.loads((DASHBOARDS / "grafana.json").read_text())["panels"]
+    queries = [target["expr"] for panel in panels for target in panel["targets"]]
+    return [query.replace("$dataset", ".*").replace("$__rate_interval", "1m") for query in queries]
+
+
+def stall(psi, percent):
+    staged = psi.with_suffix(".new")
+    staged.write_text(f"some avg10={percent:.2f} avg60=0.00 avg300=0.00 total=1\n")
+    staged.replace(psi)
+
+
+@pytest.fixture
+def psi(tmp_path):
+    path = tmp_path / "io.pressure"
+    stall(path, 90)
+    return path
+
+
+@contextmanager
+def held_back(directory, store, psi):
+    # The real signals are measured, so that they are exported, but never reach these thresholds.
+    real_signals = {"disk_throughput": "1000TiB/s", "min_free_memory": 1, "min_free_disk": "off"}
+    pressure = {"enabled": True, "psi_file": str(psi), **real_signals}
+    with daemon(directory, dataset_config(store), pressure=pressure) as running:
+        running.wait_for_metric("compactd_deferred", 1, reason="io_stall")
+        yield running
+
+
+@contextmanager
+def prometheus(directory, target):
+    """Runs the shipped config and rules with shorter times, and yields a function that evaluates a query."""
+    shipped = (DASHBOARDS / "prometheus.yml").read_text()
+    config, targets = re.subn(r"targets: .*", f'targets: ["{target}"]', shipped)
+    assert targets == 1
+    (directory / "prometheus.yml").write_text(re.sub(r"_interval: \w+", "_interval: 500ms", config))
+    (directory / "alerts.yml").write_text(re.sub(r"\bfor: \w+", "for: 1s", RULES))
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+
+    def query(expression):
+        url = f"http://{address}/api/v1/query?{urllib.parse.urlencode({'query': expression})}"
+        with urllib.request.urlopen(url, timeout=TIMEOUT_SECONDS) as response:
+            return json.load(response)["data"]["result"]
+
+    log_file = directory / "prometheus.log"
+    command = ["prometheus", "--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"]
+    with (
+        log_file.open("wb") as log,
+        subprocess.Popen([*command, f"--web.listen-address={address}"], cwd=directory, stderr=log) as process,
+    ):
+        try:
+            wait_until(lambda: "Server is ready" in log_file.read_text(), "Prometheus is ready")
+            yield query
+        finally:
+            process.kill()
+            print(log_file.read_text())
+
+
+def test_promtool_accepts_the_config_and_passes_the_cases():
+    promtool("check", "config", DASHBOARDS / "prometheus.yml")
+    promtool("check", "rules", DASHBOARDS / "alerts.yml")
+    promtool("test", "rules", DASHBOARDS / "alerts_test.yml")
+
+
+@pytest.mark.parametrize("alert", ALERTS)
+def test_an_alert_has_a_runbook_entry_a_firing_case_and_a_quiet_one(alert):
+    cases = (DASHBOARDS / "alerts_test.yml").read_text()
+
+    assert f"runbook: docs/runbook.md#{alert.lower()}\n" in RULES
+    assert f"\n## {alert}\n" in (ROOT / "docs/runbook.md").read_text()
+    assert set(re.findall(rf"alertname: {alert}\n.*\n *exp_alerts:(.*)", cases)) == {"", " []"}
+
+
+def test_what_is_named_is_exported_and_what_is_exported_is_documented(fragmented, tmp_path, psi):
+    with held_back(tmp_path, fragmented, psi) as running:
+        scrape = running.scrape()
+
+    families = set(re.findall(r"^# TYPE (\w+)", scrape.text, re.MULTILINE))
+    # A store on tmpfs or overlayfs has no disk to measure.
+    assert metrics_named_in(ROOT / "docs/metrics.md") == families | {"compactd_pressure_disk_bytes_per_second"}
+    for path in [DASHBOARDS / "alerts.yml", DASHBOARDS / "grafana.json", ROOT / "docs/runbook.md"]:
+        assert metrics_named_in(path) <= {sample.name for sample in scrape.samples()}, path
+
+
+def test_series_start_at_zero_and_do_not_grow_with_cells(store, tmp_path, psi):
+    def series(scrape):
+        return {(s.name, *sorted(s.labels.items())) for s in scrape.samples() if "dataset" in s.labels}
+
+    datasets.one_cell(store, appends=3)
+
+    with held_back(tmp_path, store, psi) as running:
+        before = running.scrape()
+        datasets.append(store, datasets.batches(2, first=0))
+        stall(psi, 0)
+        running.wait_for_at_least("compactd_publishes_total", 1)
+        running.wait_for_metric("compactd_groups", 4)
+        after = running.scrape()
+
+    counted = {s.name for s in before.samples() if s.name.endswith(("_total", "_count")) and s.value}
+    assert counted <= {"compactd_deferrals_total", "compactd_store_requests_total"}
+    assert before.total("compactd_groups") == 1
+    assert series(before) == series(after)
+
+
+def test_prometheus_fires_the_fragment_alert_until_compaction_has_run(store, tmp_path, psi):
+    datasets.one_cell(store, appends=65, rows=1)
+    alert = 'ALERTS{alertname="CompactdFragmentCountHigh",alertstate="firing"}'
+
+    with held_back(tmp_path, store, psi) as running, prometheus(tmp_path, running.address) as query:
+        running.wait_until(lambda: query(alert), "the alert fires")
+        assert store.worst_cell() == 65
+
+        stall(psi, 0)
+        running.wait_until(lambda: not query("ALERTS"), "every alert has cleared")
+        assert store.worst_cell() == 1
+        assert query("compactd_group_fragments_max == 1")
+
+        # Prometheus answers 400 to a query that does not parse.
+        empty = [panel for panel in panel_queries() if not query(panel)]
+        assert [panel for panel in empty if "compactd_deferred" not in panel] == []
