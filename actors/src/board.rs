@@ -12,6 +12,8 @@ use tokio::time::Instant;
 use crate::export::Durations;
 use crate::{DatasetId, FieldSummary, Sample};
 
+const SHOWN_QUARANTINED: usize = 100;
+
 /// Why work that is wanted does not go ahead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Deferral {
@@ -121,6 +123,7 @@ impl DatasetBoard {
 #[derive(Serialize)]
 pub struct BoardReport {
     version: &'static str,
+    now: f64,
     pressure: Sample,
     datasets: Vec<DatasetReport>,
 }
@@ -131,6 +134,14 @@ struct DatasetReport {
     id: DatasetId,
     #[serde(flatten)]
     status: DatasetStatus,
+    quarantined_total: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Reloads {
+    pub ok: u64,
+    pub failed: u64,
+    pub has_last_failed: bool,
 }
 
 #[derive(Clone, Default)]
@@ -140,6 +151,7 @@ pub struct Board(Arc<Mutex<Shared>>);
 struct Shared {
     datasets: BTreeMap<DatasetId, Arc<DatasetBoard>>,
     restarts: u64,
+    reloads: Reloads,
     heartbeat: Option<Instant>,
     pressure: Sample,
 }
@@ -150,13 +162,25 @@ impl Board {
     }
 
     /// The document of `/status.json`.
-    pub fn report(&self) -> BoardReport {
-        let report = |board: Arc<DatasetBoard>| DatasetReport { id: board.id.clone(), status: board.status() };
-        BoardReport {
-            version: env!("CARGO_PKG_VERSION"),
-            pressure: self.pressure(),
-            datasets: self.datasets().into_iter().map(report).collect(),
-        }
+    pub fn report(&self, now: Duration) -> BoardReport {
+        let report = |board: Arc<DatasetBoard>| {
+            let mut status = board.status();
+            let quarantined_total = status.quarantined.len();
+            status.quarantined.truncate(SHOWN_QUARANTINED);
+            DatasetReport { id: board.id.clone(), status, quarantined_total }
+        };
+        let datasets = self.datasets().into_iter().map(report).collect();
+        BoardReport { version: env!("CARGO_PKG_VERSION"), now: now.as_secs_f64(), pressure: self.pressure(), datasets }
+    }
+
+    pub fn count_reload(&self, has_failed: bool) {
+        let reloads = &mut self.0.lock().reloads;
+        *if has_failed { &mut reloads.failed } else { &mut reloads.ok } += 1;
+        reloads.has_last_failed = has_failed;
+    }
+
+    pub(crate) fn reloads(&self) -> Reloads {
+        self.0.lock().reloads
     }
 
     /// Whether the supervisor has handled a tick of its timer within `patience`.

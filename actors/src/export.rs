@@ -87,6 +87,19 @@ impl Board {
             "Actors that panicked or hung and were replaced.",
             self.restarts(),
         );
+        let reloads = self.reloads();
+        process.gauge(
+            "compactd_config_last_reload_successful",
+            "0 if the config file was refused and the old settings are in force.",
+            f64::from(!reloads.has_last_failed),
+        );
+        for (result, count) in [("ok", reloads.ok), ("failed", reloads.failed)] {
+            process.with("result", result).counter(
+                "compactd_config_reloads_total",
+                "Reloads of the config file.",
+                count,
+            );
+        }
         let pressure = self.pressure();
         let signals = [
             (
@@ -123,6 +136,17 @@ fn export_dataset(series: &Series, board: &DatasetBoard) {
         series.gauge("compactd_fragments", "Fragments in the field.", field.fragments as f64);
         series.gauge("compactd_groups", "Groups (cells) in the field.", field.cells as f64);
         series.gauge("compactd_group_fragments_max", "Fragments in the field's worst group.", field.worst() as f64);
+        series.gauge("compactd_stored_bytes", "Bytes in the field's fragments.", field.bytes as f64);
+        for bound in (0..=10).map(|power| Some(1u64 << power)).chain([None]) {
+            let groups: u64 = field
+                .histogram
+                .iter()
+                .filter(|bar| bound.is_none_or(|bound| bar.up_to <= bound))
+                .map(|bar| bar.cells)
+                .sum();
+            let series = series.with("up_to", &bound.map_or("+Inf".to_owned(), |bound| bound.to_string()));
+            series.gauge("compactd_groups_by_fragments", "Groups with at most so many fragments.", groups as f64);
+        }
     }
     let share = |bytes: u64| status.lineage.map_or(0.0, |lineage| lineage.share_of(bytes));
     for field in &status.fields {
@@ -148,6 +172,16 @@ fn export_dataset(series: &Series, board: &DatasetBoard) {
         "compactd_quarantined_groups",
         "Groups and fields set aside as damaged or conflicting.",
         status.quarantined.len() as f64,
+    );
+    series.gauge(
+        "compactd_last_survey_timestamp_seconds",
+        "When a survey last succeeded.",
+        status.last_survey.unwrap_or(0.0),
+    );
+    series.gauge(
+        "compactd_last_success_timestamp_seconds",
+        "When a publish, or a cycle without failure, last ended.",
+        status.last_success.unwrap_or(0.0),
     );
     series.counter("compactd_merges_total", "Merges that have run.", totals.merges);
     series.counter(

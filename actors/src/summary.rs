@@ -1,7 +1,12 @@
 //! Fragment counts of a field, as `status`, the metrics and the status page show them.
 
+use std::sync::Arc;
+
+use compactd_policy::Group;
 use compactd_storage::{Field, Uncuttable};
 use serde::Serialize;
+
+const MAX_TILES: usize = 1024;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct FieldSummary {
@@ -14,6 +19,8 @@ pub struct FieldSummary {
     pub worst_cell: Option<WorstCell>,
     /// Cells by their fragment count, in powers of two up to the worst cell's.
     pub histogram: Vec<Bar>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub heat: Option<Arc<HeatMap>>,
     pub skipped: Option<String>,
     pub refused: Option<String>,
     pub held: Option<String>,
@@ -24,6 +31,27 @@ pub struct FieldSummary {
 pub struct WorstCell {
     pub key: String,
     pub fragments: u64,
+}
+
+impl WorstCell {
+    fn among(groups: &[Group]) -> Option<WorstCell> {
+        let worst = groups.iter().rev().max_by_key(|group| group.fragments.len())?;
+        Some(WorstCell { key: worst.key.clone(), fragments: worst.fragments.len() as u64 })
+    }
+}
+
+/// The worst cell of each run of cells, so that its size does not grow with the field.
+#[derive(Debug, Serialize)]
+pub struct HeatMap {
+    cells_per_tile: usize,
+    tiles: Vec<WorstCell>,
+}
+
+impl HeatMap {
+    fn of(groups: &[Group]) -> HeatMap {
+        let cells_per_tile = groups.len().div_ceil(MAX_TILES).max(1);
+        HeatMap { cells_per_tile, tiles: groups.chunks(cells_per_tile).filter_map(WorstCell::among).collect() }
+    }
 }
 
 /// The cells with more fragments than the bar before allows, and at most `up_to`.
@@ -41,7 +69,6 @@ impl FieldSummary {
             histogram.extend((histogram.len()..=bar).map(|power| Bar { up_to: 1 << power, cells: 0 }));
             histogram[bar].cells += 1;
         }
-        let worst = field.groups.iter().rev().max_by_key(|group| group.fragments.len());
         FieldSummary {
             field: field.name.clone(),
             modality: field.modality.clone(),
@@ -49,9 +76,9 @@ impl FieldSummary {
             cells: field.groups.len() as u64,
             fragments: field.fragments(),
             bytes: field.groups.iter().fold(0, |sum, group| sum.saturating_add(group.bytes())),
-            worst_cell: worst
-                .map(|group| WorstCell { key: group.key.clone(), fragments: group.fragments.len() as u64 }),
+            worst_cell: WorstCell::among(&field.groups),
             histogram,
+            heat: Some(Arc::new(HeatMap::of(&field.groups))),
             skipped: field.skipped.clone(),
             refused: field.refused.clone(),
             held: field.held.clone(),

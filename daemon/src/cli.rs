@@ -50,7 +50,7 @@ pub struct Global {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Run the daemon, which keeps datasets compacted until SIGTERM or Ctrl-C
+    /// Run the daemon, which keeps datasets compacted until SIGTERM or Ctrl-C; SIGHUP reloads the config
     #[command(
         after_help = "Examples:\n  compactd run /var/lib/dreamdb\n  compactd run --config /etc/compactd/compactd.toml"
     )]
@@ -91,6 +91,15 @@ pub enum Command {
     Demo {
         /// Where to write it; must be absent or empty [default: a new temporary directory]
         directory: Option<PathBuf>,
+    },
+    /// Print the annotated config file, which lists every setting
+    ExampleConfig,
+    /// Print the man page
+    Man,
+    /// Print a completion script
+    Completions {
+        /// The shell to complete for
+        shell: clap_complete::Shell,
     },
 }
 

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::http::header::CONTENT_TYPE;
+use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::IntoResponse;
-use axum::routing::get;
+use axum::routing::{MethodRouter, get};
 use axum::{Json, Router};
 use compactd_actors::Board;
-use compactd_storage::{Error, Result};
+use compactd_storage::{Clock, Error, Result, SystemClock};
 
 /// The supervisor ticks twice a second.
 const HEARTBEAT_PATIENCE: Duration = Duration::from_secs(10);
@@ -21,6 +21,9 @@ pub async fn serve(address: SocketAddr, board: Board) -> Result<()> {
     let listener = tokio::net::TcpListener::bind(address).await.map_err(failure)?;
     tracing::info!(address = %listener.local_addr().map_err(failure)?, "serving metrics");
     let routes = Router::new()
+        .route("/", asset("text/html; charset=utf-8", include_str!("page/index.html")))
+        .route("/page.css", asset("text/css; charset=utf-8", include_str!("page/page.css")))
+        .route("/page.js", asset("text/javascript; charset=utf-8", include_str!("page/page.js")))
         .route("/metrics", get(metrics))
         .route("/status.json", get(status))
         .route("/healthz", get(health))
@@ -30,12 +33,17 @@ pub async fn serve(address: SocketAddr, board: Board) -> Result<()> {
     Ok(())
 }
 
+/// The policy keeps a name from the store harmless even if it ever reached the page as markup.
+fn asset(content_type: &'static str, body: &'static str) -> MethodRouter<Board> {
+    get(([(CONTENT_TYPE, content_type), (CONTENT_SECURITY_POLICY, "default-src 'self'")], body))
+}
+
 async fn metrics(State(board): State<Board>) -> impl IntoResponse {
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], board.render_metrics())
 }
 
 async fn status(State(board): State<Board>) -> impl IntoResponse {
-    Json(board.report())
+    Json(board.report(SystemClock.now()))
 }
 
 fn verdict(is_good: bool, complaint: &'static str) -> (StatusCode, &'static str) {

@@ -10,6 +10,7 @@ mod http;
 mod logging;
 mod output;
 mod signals;
+mod systemd;
 
 use std::process::ExitCode;
 use std::time::Duration;

@@ -3,6 +3,7 @@
 mod check_config;
 mod compact;
 mod demo;
+mod manual;
 mod plan;
 mod run;
 mod sharded;
@@ -23,6 +24,9 @@ pub async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Verify(target) => verify::run(&global, target).await,
         Command::CheckConfig { file } => check_config::run(&global, &file),
         Command::Simulate(arguments) => simulate::run(&global, arguments).await,
+        Command::ExampleConfig => crate::output::print(compactd_config::EXAMPLE),
+        Command::Man => manual::man(),
+        Command::Completions { shell } => manual::completions(shell),
         Command::Demo { directory } => demo::run(&global, directory).await,
     }
 }

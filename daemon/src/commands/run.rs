@@ -1,13 +1,15 @@
 //! `compactd run`: the daemon.
 
 use compactd_actors::Pipeline;
-use compactd_config::Sources;
+use compactd_config::{Config, Sources};
 use compactd_storage::{Error, Result};
+
+use tokio::signal::unix::SignalKind;
 
 use crate::cli::{Global, Run};
 use crate::context::Context;
 use crate::discovery::Discovery;
-use crate::{http, signals};
+use crate::{http, signals, systemd};
 
 impl Run {
     fn sources(&self) -> Result<Sources> {
@@ -22,7 +24,8 @@ impl Run {
 
 pub async fn run(global: &Global, arguments: Run) -> Result<()> {
     let stop_requested = signals::stop_requested()?;
-    let context = Context::new(global, arguments.sources()?)?;
+    let mut hangups = signals::listen(SignalKind::hangup())?;
+    let mut context = Context::new(global, arguments.sources()?)?;
     if arguments.config.is_none() && !context.target().is_pattern() {
         // A mistyped URL should fail now. With a config file, one bad dataset must not stop the others.
         context.open().await?;
@@ -34,15 +37,39 @@ pub async fn run(global: &Global, arguments: Run) -> Result<()> {
         http::serve(address, context.runtime.board.clone()).await?;
     }
     tracing::info!(version = env!("CARGO_PKG_VERSION"), datasets = context.config.datasets.len(), "started");
+    systemd::ready(&context.runtime.board);
+    tokio::spawn(systemd::keep_informed(context.runtime.board.clone()));
     let mut stop_requested = std::pin::pin!(stop_requested);
     loop {
         tokio::select! {
             () = &mut stop_requested => break,
             () = pipeline.stopped() => return Err(Error::unavailable("the supervisor stopped unexpectedly")),
-            () = discovery.changed() => pipeline.reconfigure(context.config.limits.clone(), discovery.specs(&context)),
+            () = discovery.changed() => {}
+            _ = hangups.recv() => {
+                systemd::reloading();
+                reload(&mut context, arguments.sources().and_then(|sources| global.load(sources)));
+                discovery.watch(&context.config);
+                systemd::ready(&context.runtime.board);
+            }
         }
+        pipeline.reconfigure(context.config.limits.clone(), discovery.specs(&context));
     }
+    systemd::stopping();
     pipeline.stop().await;
     tracing::info!("stopped");
     Ok(())
+}
+
+fn reload(context: &mut Context, loaded: Result<Config>) {
+    context.runtime.board.count_reload(loaded.is_err());
+    let new = match loaded {
+        Ok(new) => new,
+        Err(error) => return tracing::error!(%error, "reload failed"),
+    };
+    let Config { listen, log_format, log_level, .. } = context.config;
+    if (new.listen, new.log_format, new.log_level) != (listen, log_format, log_level) {
+        tracing::warn!("changes to `metrics.listen` and `log` need a restart");
+    }
+    context.config = Config { listen, log_format, log_level, ..new };
+    tracing::info!(datasets = context.config.datasets.len(), "reloaded");
 }

@@ -14,7 +14,8 @@ pub async fn run(global: &Global, arguments: Status) -> Result<()> {
     let context = Context::new(global, arguments.target.sources()?)?;
     let dataset = context.open().await?;
     let survey = dataset.survey().await?;
-    let fields: Vec<FieldSummary> = survey.fields.iter().map(FieldSummary::of).collect();
+    let fields: Vec<FieldSummary> =
+        survey.fields.iter().map(|field| FieldSummary { heat: None, ..FieldSummary::of(field) }).collect();
     let (url, ref_name) = (context.target().location.to_string(), &context.target().ref_name);
     let document = json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "lineage": survey.lineage, "fields": fields});
     output::report(context.json, &document, || {

@@ -15,6 +15,7 @@ use object_store::local::LocalFileSystem;
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 
+use super::ownership::Ownership;
 use super::scratch::{Scratch, TempFile};
 use super::{Key, Swap, check_limit};
 use crate::{Error, ErrorKind, Result};
@@ -26,6 +27,7 @@ const SYNC_THREADS: usize = 16;
 
 pub(crate) struct Local {
     root: PathBuf,
+    ownership: Ownership,
     /// Made at the first write, so that a run with nothing to do writes nothing.
     scratch: Mutex<Option<Scratch>>,
 }
@@ -33,7 +35,9 @@ pub(crate) struct Local {
 impl Local {
     pub fn open_root(root: &Path) -> Result<Local> {
         match fs::metadata(root) {
-            Ok(metadata) if metadata.is_dir() => Ok(Local { root: root.to_owned(), scratch: Mutex::new(None) }),
+            Ok(metadata) if metadata.is_dir() => {
+                Ok(Local { root: root.to_owned(), ownership: Ownership::of(&metadata), scratch: Mutex::new(None) })
+            }
             Ok(_) => Err(Error::usage(format!("{} is not a directory", root.display()))),
             Err(cause) if is_absent(&cause) => Err(no_such_directory(root)),
             Err(cause) => Err(Error::io("open", root.display(), cause)),
@@ -74,7 +78,7 @@ impl Local {
         match scratch.as_ref().filter(|scratch| scratch.path().exists()) {
             Some(scratch) => Ok(scratch.path().to_owned()),
             None => {
-                let created = Scratch::create(&self.root, |directory| self.create_directories(directory));
+                let created = Scratch::create(&self.root, self.ownership);
                 let created =
                     created.map_err(|cause| Error::io("create scratch space in", self.root.display(), cause))?;
                 Ok(scratch.insert(created).path().to_owned())
@@ -84,11 +88,8 @@ impl Local {
 
     pub fn temp_file(&self) -> Result<TempFile> {
         let directory = self.scratch_dir()?;
-        TempFile::create(&directory).map_err(|cause| Error::io("create a file in", directory.display(), cause))
-    }
-
-    fn create_directories(&self, directory: &Path) -> io::Result<()> {
-        fs::create_dir_all(directory)
+        TempFile::create(&directory, self.ownership)
+            .map_err(|cause| Error::io("create a file in", directory.display(), cause))
     }
 
     /// Syncs the files, gives them their names, and syncs the directories that lead to those.
@@ -118,7 +119,8 @@ impl Local {
 
     fn rename(&self, file: TempFile, key: &Key) -> Result<()> {
         let path = self.root.join(key.as_str());
-        self.create_directories(path.parent().unwrap_or(&self.root))
+        self.ownership
+            .create_directories(path.parent().unwrap_or(&self.root))
             .and_then(|()| file.rename(&path))
             .map_err(|cause| Error::io("write", key, cause))
     }
@@ -126,15 +128,16 @@ impl Local {
     pub async fn lock(&self, key: &Key) -> Result<File> {
         let path = self.root.join(key.as_str());
         let file = self
+            .ownership
             .create_directories(path.parent().unwrap_or(&self.root))
-            .and_then(|()| File::options().write(true).create(true).truncate(false).open(&path))
+            .and_then(|()| self.ownership.open_lock_file(&path))
             .map_err(|cause| Error::io("open", key, cause))?;
         wait_for_lock(file, key).await
     }
 
     pub async fn lock_directory_of(&self, key: &Key) -> Result<File> {
         let directory = &self.directories_of(key)[0];
-        let opened = self.create_directories(directory).and_then(|()| File::open(directory));
+        let opened = self.ownership.create_directories(directory).and_then(|()| File::open(directory));
         wait_for_lock(opened.map_err(|cause| Error::io("open", directory.display(), cause))?, key).await
     }
 

@@ -5,6 +5,7 @@ mod key;
 mod local;
 mod location;
 mod objects;
+mod ownership;
 mod probe;
 mod remote;
 mod s3;

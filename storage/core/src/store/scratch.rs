@@ -4,11 +4,12 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::num::NonZeroU64;
-use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use tempfile::{NamedTempFile, TempDir};
 
+use super::ownership::{Ownership, open_own};
 use crate::{Error, Result};
 
 const SCRATCH_ROOT: &str = "compactd/tmp";
@@ -43,13 +44,14 @@ pub(super) fn clear_dead(root: &Path) {
 }
 
 impl Scratch {
-    pub fn create(root: &Path, create_directories: impl Fn(&Path) -> io::Result<()>) -> io::Result<Scratch> {
+    pub fn create(root: &Path, ownership: Ownership) -> io::Result<Scratch> {
         let parent = root.join(SCRATCH_ROOT);
         let attempt = || {
-            create_directories(&parent)?;
+            ownership.create_directories(&parent)?;
             let directory =
                 tempfile::Builder::new().prefix(SCRATCH_PREFIX).rand_bytes(RANDOM_LEN).tempdir_in(&parent)?;
-            let held = File::open(directory.path())?;
+            let held = open_own(directory.path())?;
+            ownership.apply(&held);
             held.lock()?;
             fs::metadata(directory.path())?;
             Ok(Scratch { path: directory.path().to_owned(), directory: Some(directory), _held: held })
@@ -78,8 +80,9 @@ pub(crate) struct TempFile {
 }
 
 impl TempFile {
-    pub(super) fn create(directory: &Path) -> io::Result<TempFile> {
-        let file = tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o666)).tempfile_in(directory)?;
+    pub(super) fn create(directory: &Path, ownership: Ownership) -> io::Result<TempFile> {
+        let file = NamedTempFile::new_in(directory)?;
+        ownership.apply(file.as_file());
         Ok(TempFile { file, len: 0, written_back: 0 })
     }
 
