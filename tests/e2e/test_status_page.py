@@ -10,8 +10,6 @@ import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
-import pytest
-
 from support import datasets, edits
 from support.daemon import daemon, dataset_config
 from support.wait import TIMEOUT_SECONDS
@@ -30,10 +28,9 @@ FLAGS = (
     *(["--no-sandbox"] if os.geteuid() == 0 else []),
 )
 
-pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs chromium on PATH")
-
 
 def rendered(address):
+    assert CHROMIUM, "chromium is not on PATH; tests/run installs it"
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
         command = [CHROMIUM, *FLAGS, f"--user-data-dir={profile}", "--dump-dom", f"http://{address}/"]
         return subprocess.run(command, capture_output=True, text=True, check=True, timeout=TIMEOUT_SECONDS).stdout
