@@ -1,0 +1,74 @@
+"""A store that compactd shares with a writer who runs as another user."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from support import reads
+from support.binary import BINARY
+from support.store import DiskStore
+from support.wait import TIMEOUT_SECONDS
+
+# The kernel needs no accounts behind these.
+OWNER, COMPACTOR, WRITER, GROUP = 61001, 61002, 61003, 61000
+
+# It imports before it changes user, because the checkout may be closed to that user.
+APPEND = f"""
+import os, sys
+from pathlib import Path
+sys.path.insert(0, {str(Path(__file__).parent)!r})
+from support import datasets
+from support.store import DiskStore
+rows = [datasets.embedding_row(anchor) for anchor in range(40)]
+store = DiskStore(Path(sys.argv[1]))
+store.open()
+os.setgroups([{GROUP}])
+os.setgid({WRITER})
+os.setuid({WRITER})
+os.umask(0o007)
+store.open().append_many(rows)
+"""
+
+
+def as_root(*command):
+    prefix = [] if os.geteuid() == 0 else ["sudo", "-n"]
+    assert not prefix or shutil.which("sudo"), "changing user needs root, or sudo without a password"
+    result = subprocess.run([*prefix, *map(str, command)], capture_output=True, text=True, timeout=TIMEOUT_SECONDS)
+    assert result.returncode == 0, f"failed as root (which needs root or `sudo -n`): {command}\n{result.stderr}"
+    return result.stdout
+
+
+@pytest.fixture
+def public_directory():
+    """pytest's own directories are closed to other users."""
+    with tempfile.TemporaryDirectory() as name:
+        os.chmod(name, 0o755)
+        yield Path(name)
+        as_root("chown", "-R", os.geteuid(), name)
+
+
+@pytest.mark.parametrize("mode", ["2770", "0770"])
+@pytest.mark.parametrize("user", [COMPACTOR, 0], ids=["member", "root"])
+def test_another_user_appends_to_the_compacted_cells(fragmented, public_directory, user, mode):
+    binary = shutil.copy(BINARY, public_directory)
+    store = DiskStore(shutil.copytree(fragmented.root, public_directory / "store"))
+    # So that the lock directory and the lock file are compactd's.
+    shutil.rmtree(store.root / ".dreamdb-cas-locks")
+    as_root("chown", "-R", f"{OWNER}:{GROUP}", store.root)
+    as_root("chmod", "-R", mode, store.root)
+
+    identity = [f"--reuid={user}", f"--regid={user}", f"--groups={GROUP}" if user else "--clear-groups"]
+    as_root("setpriv", *identity, "sh", "-c", 'umask 077 && exec "$@"', "sh", binary, "compact", store.root)
+
+    assert as_root("find", store.root, "!", "-gid", GROUP, "-o", "!", "-perm", "-660", "-o", "-perm", "/007") == ""
+    assert as_root("find", store.root, "-uid", 0) == ""
+    as_root(sys.executable, "-B", "-c", APPEND, store.root)
+
+    as_root("chown", "-R", os.geteuid(), store.root)
+    assert list(store.cells().values()) == [2, 2, 2, 2]
+    assert len(reads.stored_anchors(store.open())) == 200
