@@ -27,7 +27,7 @@ def dreamdb_seeds(directory: Path) -> Iterator[tuple[str, bytes]]:
         kind, data = key.split("/")[-2], store.read(key)
         if kind == "track" and isinstance(index := cbor2.loads(data)["object_index"], list):
             yield from (("dreamdb-index", cbor2.dumps(entry)) for entry in index)
-        target = {"manifests": "manifest", "index": "index", "tombstones": "index"}.get(kind, "payload")
+        target = {"manifests": "manifest", "index": "index", "tombstones": "index", "spatial-index": "index"}.get(kind, "payload")
         yield f"dreamdb-{target}", data
 
 

@@ -35,11 +35,14 @@ pub struct Report {
     /// Where a shard's worker left its edits.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub result: Option<Key>,
+    /// After a purge.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub still_holding: Option<Vec<String>>,
     /// The edits that were kept back, and the version that they were made on.
     #[serde(skip)]
     pub unpublished: Option<(String, Vec<Edit>)>,
     #[serde(skip)]
-    compacted_groups: BTreeSet<(String, String)>,
+    pub compacted_groups: BTreeSet<(String, String)>,
 }
 
 impl Report {
@@ -156,7 +159,8 @@ impl Cycle {
         self.batch.get_or_insert_with(|| {
             self.first_finished_at = None;
             // Workers finish in any order; the commit should not depend on it.
-            self.finished.sort_by_key(|(task, _)| (task.field, task.group, task.merge.inputs.first().copied()));
+            self.finished
+                .sort_by_key(|(task, _)| (task.field, task.chore, task.group, task.merge.inputs.first().copied()));
             let (tasks, edits): (Vec<Task>, Vec<Edit>) = self.finished.drain(..).unzip();
             Batch { tasks, edits: edits.into(), is_in_flight: false }
         })

@@ -35,9 +35,9 @@ impl<'a> Series<'a> {
         series
     }
 
-    fn gauge(&self, name: &'static str, help: &'static str, value: f64) {
-        self.recorder.describe_gauge(name.into(), None, help.into());
-        self.recorder.register_gauge(&Key::from_parts(name, self.labels.clone()), &METADATA).set(value);
+    fn gauge(&self, name: &str, help: &'static str, value: f64) {
+        self.recorder.describe_gauge(name.to_owned().into(), None, help.into());
+        self.recorder.register_gauge(&Key::from_parts(name.to_owned(), self.labels.clone()), &METADATA).set(value);
     }
 
     fn counter(&self, name: &'static str, help: &'static str, value: u64) {
@@ -136,6 +136,17 @@ fn export_dataset(series: &Series, board: &DatasetBoard) {
         series.gauge("compactd_fragments", "Fragments in the field.", field.fragments as f64);
         series.gauge("compactd_groups", "Groups (cells) in the field.", field.cells as f64);
         series.gauge("compactd_group_fragments_max", "Fragments in the field's worst group.", field.worst() as f64);
+        field
+            .readings
+            .iter()
+            .for_each(|reading| series.gauge(&format!("compactd_{}", reading.name), reading.help, reading.value));
+        for &action in field.advices.iter().filter(|_| field.advice.is_some()) {
+            series.with("action", action).gauge(
+                "compactd_index_action",
+                "1 for the action that the field's index needs.",
+                f64::from(field.advice == Some(action)),
+            );
+        }
         series.gauge("compactd_stored_bytes", "Bytes in the field's fragments.", field.bytes as f64);
         for bound in (0..=10).map(|power| Some(1u64 << power)).chain([None]) {
             let groups: u64 = field

@@ -41,6 +41,7 @@ impl Pipeline {
     /// One cycle, with one publish at its end. Someone is waiting for it, so it puts nothing off.
     pub async fn run_once(runtime: Runtime, mut limits: Limits, mut dataset: DatasetSpec) -> Result<Report> {
         (limits.pressure.enabled, dataset.publish.after_quiet, dataset.plan.max_cycle_bytes) = (false, None, u64::MAX);
+        dataset.plan.does_due_chores = false;
         let (reply, outcome) = oneshot::channel();
         let _pipeline = Pipeline::spawn(Start { runtime, limits, datasets: vec![dataset], reply: Some(reply) }).await?;
         outcome.await.unwrap_or_else(|_| Err(Error::unavailable("the supervisor stopped unexpectedly")))

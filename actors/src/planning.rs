@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use compactd_policy::{Moment, cheapest_merge, plan_group, rank};
-use compactd_storage::{Error, Refusal, Result, Survey, Task, shard_of};
+use compactd_policy::{Merge, Moment, cheapest_merge, plan_group, rank};
+use compactd_storage::{Chore, Error, Refusal, Result, Survey, Task, shard_of};
 
 use crate::PlanRules;
 
@@ -63,10 +63,26 @@ pub fn plan(survey: &Arc<Survey>, rules: &PlanRules, circumstances: &Circumstanc
         let is_own = |key: &str| rules.shard.is_none_or(|(shard, of)| shard_of(key, of) == shard);
         let own_groups = field.groups.iter().filter(|group| is_own(&group.key)).count() as u64;
         cells_examined += (field.cells * own_groups).checked_div(field.groups.len() as u64).unwrap_or(0);
-        let task = |group, merge| Task { survey: survey.clone(), field: position, group, merge };
-        let groups = field.groups.iter().enumerate().filter(|(_, group)| is_own(&group.key));
-        let groups = groups
-            .filter(|(_, group)| excluded.is_empty() || !excluded.contains(&(field.name.clone(), group.key.clone())));
+        let task = |group, merge| Task { survey: survey.clone(), field: position, group, chore: None, merge };
+        let is_free = |key: &String| {
+            is_own(key) && (excluded.is_empty() || !excluded.contains(&(field.name.clone(), key.clone())))
+        };
+        let is_wanted = |chore: &Chore| match rules.only_chore {
+            Some(kind) => chore.kind == kind,
+            None => rules.does_due_chores && chore.due_at.is_some_and(|due_at| due_at <= moment.now),
+        };
+        let mut taken = BTreeSet::new();
+        for (position, chore) in
+            field.chores.iter().enumerate().filter(|(_, chore)| is_wanted(chore) && is_free(&chore.group.key))
+        {
+            taken.insert(&chore.group.key);
+            wanted.push(Task { chore: Some(position), ..task(position, Merge::whole(&chore.group)) });
+        }
+        let groups = field
+            .groups
+            .iter()
+            .enumerate()
+            .filter(|(_, group)| rules.only_chore.is_none() && is_free(&group.key) && !taken.contains(&group.key));
         let planned_before = wanted.len();
         for (position, group) in groups.clone() {
             let merges = if groups_left > 0 { plan_group(group, rules.policy_for(field), *moment) } else { break };

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use compactd_storage::{Error, ErrorKind, Refusal, Survey, Task};
+use compactd_storage::{Error, ErrorKind, Field, Refusal, Survey, Task};
 use tokio::time::Instant;
 
 use crate::planning::{GroupId, group_id};
@@ -46,12 +46,24 @@ impl Quarantine {
     }
 
     /// The groups that still have to wait.
-    pub fn waiting(&self, survey: &Survey) -> BTreeSet<GroupId> {
+    pub fn waiting<'a>(&self, survey: &'a Survey) -> BTreeSet<GroupId> {
         let is_unchanged = |(field, key): &GroupId, strike: &Strike| {
-            let groups = survey.fields.iter().filter(|candidate| candidate.name == *field).map(|field| &field.groups);
-            let mut found = groups
-                .filter_map(|groups| groups.binary_search_by(|group| group.key.cmp(key)).ok().map(|at| &groups[at]));
-            found.any(|group| group.fingerprint() == strike.fingerprint)
+            let groups_of = |field: &'a Field| {
+                let own = field.groups.binary_search_by(|group| group.key.cmp(key)).ok().map(|at| &field.groups[at]);
+                field
+                    .chores
+                    .iter()
+                    .map(|chore| &chore.group)
+                    .filter(|group| group.key == *key)
+                    .chain(own)
+                    .collect::<Vec<_>>()
+            };
+            survey
+                .fields
+                .iter()
+                .filter(|candidate| candidate.name == *field)
+                .flat_map(groups_of)
+                .any(|group| group.fingerprint() == strike.fingerprint)
         };
         let waiting = self.0.iter().filter(|(id, strike)| strike.retry_at > Instant::now() && is_unchanged(id, strike));
         waiting.map(|(id, _)| id.clone()).collect()

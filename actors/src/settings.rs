@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use compactd_policy::{Policy, Strategy};
-use compactd_storage::{Dataset, Field, Result};
+use compactd_storage::{ChoreKind, Dataset, Field, Result};
 use futures::future::BoxFuture;
 use serde::Serialize;
 
@@ -61,6 +61,10 @@ pub struct PlanRules {
     pub field_policies: BTreeMap<String, Policy>,
     /// A field name or modality; the other fields are left alone.
     pub only_field: Option<String>,
+    /// Do all chores of this kind, due or not, and nothing else.
+    pub only_chore: Option<ChoreKind>,
+    /// Whether chores that are due are done beside the merges.
+    pub does_due_chores: bool,
     /// Take only so many groups, in key order.
     pub max_groups: Option<usize>,
     /// Take only the groups of shard N of M.
@@ -75,6 +79,8 @@ impl PlanRules {
             policy: Policy::new(strategy),
             field_policies: BTreeMap::new(),
             only_field: None,
+            only_chore: None,
+            does_due_chores: true,
             max_groups: None,
             shard: None,
             max_cycle_bytes: 16 << 30,

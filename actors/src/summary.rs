@@ -1,9 +1,10 @@
 //! Fragment counts of a field, as `status`, the metrics and the status page show them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use compactd_policy::Group;
-use compactd_storage::{Field, Uncuttable};
+use compactd_storage::{Field, Reading, Uncuttable};
 use serde::Serialize;
 
 const MAX_TILES: usize = 1024;
@@ -25,6 +26,10 @@ pub struct FieldSummary {
     pub refused: Option<String>,
     pub held: Option<String>,
     pub uncuttable: Option<Uncuttable>,
+    pub readings: Vec<Reading>,
+    pub advice: Option<&'static str>,
+    #[serde(skip)]
+    pub advices: &'static [&'static str],
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -62,7 +67,7 @@ pub struct Bar {
 }
 
 impl FieldSummary {
-    pub fn of(field: &Field) -> FieldSummary {
+    pub fn of(field: &Field, now: Duration) -> FieldSummary {
         let mut histogram: Vec<Bar> = Vec::new();
         for group in &field.groups {
             let bar = group.fragments.len().next_power_of_two().ilog2() as usize;
@@ -83,6 +88,9 @@ impl FieldSummary {
             refused: field.refused.clone(),
             held: field.held.clone(),
             uncuttable: field.uncuttable,
+            readings: field.readings.iter().map(|reading| reading.at(now)).collect(),
+            advice: field.advice,
+            advices: field.advices,
         }
     }
 

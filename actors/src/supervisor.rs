@@ -281,8 +281,13 @@ impl State {
             return;
         }
         managed.start_survey();
-        let survey =
-            take_survey(calls.clone(), self.limits.stall_timeout, managed.dataset.clone(), managed.spec.open.clone());
+        let survey = take_survey(
+            calls.clone(),
+            self.limits.stall_timeout,
+            managed.dataset.clone(),
+            managed.spec.open.clone(),
+            self.runtime.clock.clone(),
+        );
         let task = tokio::spawn(survey.map(reply));
         *inquiry = Some(Inquiry { epoch: managed.epoch, survey: Some(AbortOnDropHandle::new(task)) });
     }

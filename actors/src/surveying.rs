@@ -4,7 +4,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Dataset, Error, Request, Result, Survey};
+use compactd_storage::{Clock, Dataset, Error, Request, Result, Survey};
 use futures::FutureExt;
 
 use crate::executor::Watched;
@@ -17,6 +17,7 @@ pub async fn take_survey(
     timeout: Duration,
     dataset: Option<Arc<dyn Dataset>>,
     open: Opener,
+    clock: Arc<dyn Clock>,
 ) -> Result<Surveyed> {
     let survey = async {
         let dataset =
@@ -33,7 +34,7 @@ pub async fn take_survey(
         let store = dataset.store().clone();
         let survey = async move {
             let survey = dataset.survey().await?;
-            let fields = survey.fields.iter().map(FieldSummary::of).collect();
+            let fields = survey.fields.iter().map(|field| FieldSummary::of(field, clock.now())).collect();
             Ok((dataset, survey, fields))
         };
         calls.run(timeout, || store.requests(Request::Get), survey).await

@@ -111,6 +111,11 @@ impl Merge {
         Merge { inputs, level, output_size, outputs, bytes }
     }
 
+    /// All of a group, into fragments as large as the format allows.
+    pub fn whole(group: &Group) -> Merge {
+        Merge::new(group, (0..group.fragments.len()).collect(), 1, group.capacity)
+    }
+
     /// How many fewer fragments a read of the group touches afterwards.
     pub fn reads_saved(&self) -> usize {
         self.inputs.len().saturating_sub(self.outputs)

@@ -3,9 +3,10 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Key, Result};
+use crate::{Error, Key, Result, Store, Swap};
 
 const VERSION: u32 = 1;
+pub(crate) const MAX_BYTES: u64 = 64 << 10;
 
 #[derive(Serialize)]
 struct Stamped<'a, T> {
@@ -28,5 +29,19 @@ pub fn decode<T: DeserializeOwned>(key: &Key, bytes: &[u8]) -> Result<T> {
     match serde_json::from_slice::<Stamp>(bytes).map_err(damaged)?.version {
         VERSION => serde_json::from_slice(bytes).map_err(damaged),
         version => Err(Error::damaged(key, format!("unknown version {version}; this release reads version {VERSION}"))),
+    }
+}
+
+/// A note that only saves work or informs.
+pub async fn read<T: DeserializeOwned>(store: &Store, key: &Key) -> Result<Option<T>> {
+    store.get(key, MAX_BYTES).await?.map(|stored| decode(key, &stored.bytes)).transpose()
+}
+
+/// Replaces such a note. If another process writes it at the same moment, either one wins.
+pub async fn write(store: &Store, key: &Key, content: &(impl Serialize + Sync)) -> Result<()> {
+    let lock = store.lock_directory_of(key).await?;
+    match store.swap(&lock, key, store.get(key, MAX_BYTES).await?.as_ref(), &encode(content)?).await? {
+        Swap::Done | Swap::Rejected => Ok(()),
+        Swap::Unknown(error) => Err(error),
     }
 }

@@ -3,12 +3,13 @@
 //! Calls may block on a local disk or on hashing, so the pipeline runs them off the async threads.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use compactd_policy::{Group, Merge};
 use serde::{Deserialize, Serialize};
 
-use crate::{Clock, Entropy, Field, JobIo, Key, Result, Store, Survey};
+use crate::{Chore, ChoreKind, Clock, Entropy, Field, Garbage, JobIo, Key, Result, Retention, Store, Survey, Waste};
 
 #[async_trait]
 pub trait Format: Send + Sync {
@@ -24,6 +25,12 @@ pub trait Format: Send + Sync {
 
     /// The dataset named by `options.ref_name`, or `None` if there is no such dataset of this format.
     async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>>;
+
+    /// What no dataset in the store needs any more. Changes nothing.
+    async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage>;
+
+    /// Deletes some of it, or fails with `Conflict` if the finding may be out of date.
+    async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[Waste]) -> Result<()>;
 }
 
 #[derive(Clone)]
@@ -42,11 +49,42 @@ pub struct DatasetRules {
     pub protect_branches: bool,
     /// Leave the fragments that this Ref shares with others to the trunk.
     pub keeps_inherited: bool,
+    pub flush_hot_shards: bool,
+    pub purge_deleted_share: Option<f64>,
+    pub consolidate_graphs: bool,
+    /// `None` assesses nothing.
+    pub health_interval: Option<Duration>,
+    /// Whether a survey may store the baseline of an index that has none.
+    pub records_baselines: bool,
+    pub record_health: bool,
+    /// The chore that the operator has asked for.
+    pub asked_chore: Option<ChoreKind>,
+    pub retrain: RetrainShape,
+}
+
+/// What is left open stays as the old index has it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct RetrainShape {
+    pub is_two_level: Option<bool>,
+    pub cells: Option<usize>,
 }
 
 impl Default for DatasetRules {
     fn default() -> DatasetRules {
-        DatasetRules { publish_to: None, lineage_cut_share: 0.5, protect_branches: true, keeps_inherited: false }
+        DatasetRules {
+            publish_to: None,
+            lineage_cut_share: 0.5,
+            protect_branches: true,
+            keeps_inherited: false,
+            flush_hot_shards: true,
+            purge_deleted_share: None,
+            consolidate_graphs: true,
+            health_interval: Some(Duration::from_secs(3600)),
+            records_baselines: true,
+            record_health: false,
+            asked_chore: None,
+            retrain: RetrainShape::default(),
+        }
     }
 }
 
@@ -71,14 +109,26 @@ pub trait Dataset: Send + Sync {
 
     /// Reads everything that the current version refers to and checks it.
     async fn verify(&self, io: &JobIo) -> Result<Verification>;
+
+    /// The chores that this dataset can have.
+    fn chores(&self) -> &'static [ChoreKind] {
+        &[]
+    }
+
+    /// After a purge: what may hold deleted data all the same.
+    async fn still_holding_deleted(&self) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
 }
 
-/// One planned merge, with the survey that its positions refer to.
+/// One planned merge or chore, with the survey that its positions refer to.
 #[derive(Clone)]
 pub struct Task {
     pub survey: Arc<Survey>,
     pub field: usize,
     pub group: usize,
+    /// The position of the field's chore that this is, in which case `group` means nothing.
+    pub chore: Option<usize>,
     pub merge: Merge,
 }
 
@@ -88,7 +138,11 @@ impl Task {
     }
 
     pub fn group(&self) -> &Group {
-        &self.field().groups[self.group]
+        self.chore().map_or_else(|| &self.field().groups[self.group], |chore| &chore.group)
+    }
+
+    pub fn chore(&self) -> Option<&Chore> {
+        self.chore.map(|chore| &self.field().chores[chore])
     }
 }
 

@@ -35,8 +35,8 @@ struct Receipt {
 }
 
 /// The results below a prefix, split by whether an orchestrator is done with them.
-pub struct Results {
-    pub pending: Vec<(Key, ShardResult)>,
+struct Results {
+    pending: Vec<(Key, ShardResult)>,
     done: BTreeSet<Key>,
 }
 
@@ -113,6 +113,12 @@ impl ShardedJob {
             (result.shard, std::cmp::Reverse(result.edits.iter().map(|edit| edit.fragments).sum::<u64>()))
         });
         Ok(pending)
+    }
+
+    /// The outputs of every job in the store that still waits for its orchestrator.
+    pub async fn unpublished_outputs(store: &Store) -> Result<Vec<Key>> {
+        let edits = Results::below(store, JOBS).await?.pending.into_iter().flat_map(|(_, result)| result.edits);
+        Ok(edits.flat_map(|edit| edit.outputs).map(|output| output.key).collect())
     }
 
     pub async fn mark_published(&self, results: Vec<Key>) -> Result<()> {

@@ -9,8 +9,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Clock, Entropy, Error, Key, Result, Store, Swap, document};
 
-const DOCUMENT_BYTES: u64 = 64 << 10;
-
 #[derive(Serialize, Deserialize)]
 struct Claim {
     owner: String,
@@ -92,7 +90,7 @@ impl Lease {
         // After a swap that did not clearly land, the second look tells who has the lease.
         let mut doubt = Error::io("write", &self.key, "the lease keeps changing");
         for _ in 0..2 {
-            let (stored, now) = (self.store.get(&self.key, DOCUMENT_BYTES).await?, self.clock.now());
+            let (stored, now) = (self.store.get(&self.key, document::MAX_BYTES).await?, self.clock.now());
             // An unreadable lease is nobody's; otherwise it would stop all work for good.
             let claim = stored.as_ref().and_then(|stored| document::decode::<Claim>(&self.key, &stored.bytes).ok());
             if let Some(claim) =

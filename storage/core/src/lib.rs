@@ -4,6 +4,7 @@ mod clock;
 pub mod document;
 mod error;
 mod format;
+mod garbage;
 mod job;
 mod job_io;
 mod lease;
@@ -17,9 +18,10 @@ mod throttle;
 pub use clock::{Clock, Entropy, SystemClock};
 pub use error::{Error, ErrorKind, Result};
 pub use format::{
-    Commit, Dataset, DatasetRules, Edit, Format, OpenOptions, Problem, Published, Refusal, StoredObject, Task,
-    Verification,
+    Commit, Dataset, DatasetRules, Edit, Format, OpenOptions, Problem, Published, Refusal, RetrainShape, StoredObject,
+    Task, Verification,
 };
+pub use garbage::{Garbage, Retention, Waste, collect_garbage};
 pub use job::{ShardResult, ShardedJob};
 pub use job_io::{JobIo, Output, Reader};
 pub use lease::{Lease, Owner, Tenure};
@@ -27,7 +29,7 @@ pub use meter::Meter;
 pub use shard::shard_of;
 pub use spool::Spool;
 pub use store::{Key, Listed, Location, Request, Store, StoreOptions, Swap, SwapLock, Versioned};
-pub use survey::{Field, Lineage, Survey, Uncuttable};
+pub use survey::{Chore, ChoreKind, Field, Lineage, Reading, Survey, Uncuttable};
 pub use throttle::{Throttle, Throttles};
 
 /// Work that outlives a cancellation for a moment. A process waits for it before it exits.

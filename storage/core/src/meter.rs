@@ -57,6 +57,11 @@ impl Meter {
         self.add(bytes, |meter| &meter.spilled).await;
     }
 
+    /// Notes a step of computing, which moves no bytes but is progress too.
+    pub async fn worked(&self) {
+        self.spilled(1).await;
+    }
+
     async fn pay(&self, throttle: &Throttle, bytes: usize) {
         if let Some(until) = throttle.book(bytes) {
             self.throttled_until.lock().replace(until);

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::time::Duration;
 
 use compactd_policy::Group;
 use serde::Serialize;
@@ -44,6 +45,11 @@ pub struct Field {
     /// Any merge in this field would let the format shorten its lineage, and it is time to.
     pub wants_rewrite: bool,
     pub uncuttable: Option<Uncuttable>,
+    pub chores: Vec<Chore>,
+    pub readings: Vec<Reading>,
+    /// What the operator should do about the field's index: one of `advices`.
+    pub advice: Option<&'static str>,
+    pub advices: &'static [&'static str],
 }
 
 impl Field {
@@ -74,4 +80,51 @@ impl Lineage {
 pub struct Uncuttable {
     pub bytes: u64,
     pub reason: &'static str,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ChoreKind {
+    Flush,
+    Purge,
+    Retrain,
+    Consolidate,
+    RecordHealth,
+}
+
+impl ChoreKind {
+    pub fn name(self) -> &'static str {
+        ["flush", "purge", "retrain", "consolidate", "record-health"][self as usize]
+    }
+}
+
+/// Work other than a merge, which the format proposes.
+#[derive(Clone, Debug)]
+pub struct Chore {
+    pub kind: ChoreKind,
+    /// What it reads. A group of the field with the same key is not merged in the same cycle.
+    pub group: Group,
+    /// From when, since the Unix epoch, the daemon does it unasked.
+    pub due_at: Option<Duration>,
+}
+
+/// A figure that the format measures, for `status`, the page and the metrics.
+#[derive(Clone, Debug, Serialize)]
+pub struct Reading {
+    pub name: &'static str,
+    #[serde(skip)]
+    pub help: &'static str,
+    pub value: f64,
+    /// Makes the value an age in seconds, which grows while the survey stays the same.
+    #[serde(skip)]
+    pub grows_since: Option<Duration>,
+}
+
+impl Reading {
+    pub fn new(name: &'static str, help: &'static str, value: f64) -> Reading {
+        Reading { name, help, value, grows_since: None }
+    }
+
+    pub fn at(&self, now: Duration) -> Reading {
+        Reading { value: self.grows_since.map_or(self.value, |since| now.saturating_sub(since).as_secs_f64()), ..*self }
+    }
 }

@@ -11,6 +11,7 @@ use crate::hash::Hash;
 use crate::manifest::{History, Manifest};
 use crate::refs::{self, Ref};
 use crate::snapshot::{Content, FieldState, Snapshot};
+use crate::upkeep::hot_shard;
 
 /// Further back than this, two Refs count as unrelated.
 const MAX_ANCESTORS: usize = 50_000;
@@ -112,9 +113,23 @@ impl Branches {
         Ok(self.history.get(&hash))
     }
 
+    pub fn shares_hot_shard(&self, shard: Hash) -> bool {
+        let has_it = |tip: &Snapshot| {
+            tip.fields.iter().any(|field| {
+                hot_shard::address(&tip.manifest, &field.node).is_some_and(|address| address.hash == shard)
+            })
+        };
+        self.related.values().any(|relative| has_it(&relative.tip))
+    }
+
     /// Marks the fragments of `described` that must stay as they are.
     /// With `keeps_inherited`, that is all which this Ref shares with another: those are the trunk's to merge.
     pub fn hold(&self, own: &Snapshot, field: &FieldState, keeps_inherited: bool, described: &mut Field) {
+        if let (Content::Graph(_), Some(name)) = (&field.content, self.related.keys().next()) {
+            described.held = Some(format!(
+                "the daemon does not consolidate the graph, so that a merge with `{name}` remains possible"
+            ));
+        }
         // Scalar Tracks are merged by plain union, whatever was rewritten.
         let Content::Spatial(track) = &field.content else { return };
         let mut holders = Vec::new();

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use compactd_storage::{
-    Commit, Dataset, Edit, Error, Format, JobIo, OpenOptions, Published, Result, Store, Survey, SwapLock, Task,
-    Verification,
+    Chore, ChoreKind, Commit, Dataset, Edit, Error, Field, Format, Garbage, JobIo, OpenOptions, Published, Result,
+    Retention, Store, Survey, SwapLock, Task, Verification, Waste,
 };
 use parking_lot::Mutex;
 
@@ -17,7 +17,8 @@ use crate::objects::NewObject;
 use crate::refs::{self, Ref, Tip};
 use crate::snapshot::Snapshot;
 use crate::swap::Move;
-use crate::{execute, survey, verify};
+use crate::upkeep::{Upkeep, purge};
+use crate::{execute, gc, survey, verify};
 
 pub struct DreamDb;
 
@@ -33,6 +34,19 @@ impl Format for DreamDb {
 
     fn is_frozen(&self, ref_name: &str) -> bool {
         refs::is_frozen(ref_name)
+    }
+
+    async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage> {
+        gc::find(store, retention).await
+    }
+
+    async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[Waste]) -> Result<()> {
+        if gc::witness(store).await? != witness {
+            return Err(Error::conflict(
+                "a Ref moved, so a writer is not paused; the collection stopped. Pause it, then retry",
+            ));
+        }
+        store.delete_all(batch.iter().map(|waste| &waste.key)).await
     }
 
     async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>> {
@@ -51,6 +65,7 @@ impl Format for DreamDb {
             target,
             cache: Mutex::default(),
             branches: Default::default(),
+            upkeep: Default::default(),
             in_doubt: Mutex::default(),
         })))
     }
@@ -64,6 +79,7 @@ struct DreamDataset {
     target: Option<Ref>,
     cache: Mutex<Cache>,
     branches: tokio::sync::Mutex<Branches>,
+    upkeep: tokio::sync::Mutex<Upkeep>,
     /// A publish whose outcome is not known yet.
     in_doubt: Mutex<Option<Arc<Attempt>>>,
 }
@@ -167,9 +183,16 @@ impl Dataset for DreamDataset {
     async fn survey(&self) -> Result<Arc<Survey>> {
         let tips = self.tips().await?;
         let shown = (tips.source.manifest, tips.target.as_ref().map(|tip| tip.manifest));
-        // A repair, or the end of a branch, does not move our Ref.
-        let is_final =
-            |survey: &Survey| survey.fields.iter().all(|field| field.refused.is_none() && field.held.is_none());
+        let is_fresh = self.upkeep.lock().await.stale_at.is_none_or(|stale_at| self.options.clock.now() < stale_at);
+        // A repair, the end of a branch, or a consolidation that changed nothing does not move our Ref.
+        let is_settled = |field: &Field| {
+            let is_waiting = |chore: &Chore| {
+                chore.kind == ChoreKind::Consolidate
+                    || (chore.kind == ChoreKind::Flush && chore.due_at.is_none() && self.options.rules.flush_hot_shards)
+            };
+            field.refused.is_none() && field.held.is_none() && !field.chores.iter().any(is_waiting)
+        };
+        let is_final = |survey: &Survey| is_fresh && survey.fields.iter().all(is_settled);
         if let Some((_, survey)) =
             self.cache.lock().survey.clone().filter(|(seen, survey)| *seen == shown && is_final(survey))
         {
@@ -179,7 +202,9 @@ impl Dataset for DreamDataset {
         let (view, mirror) = self.view(&tips).await?;
         let rules = &self.options.rules;
         let (mut fields, lineage) = survey::describe(&self.store, &view, rules.lineage_cut_share);
-        if let Some((source, _)) = view.manifest.mirrored(self.source.name()).filter(|_| self.target.is_none()) {
+        let mut branches = self.branches.lock().await;
+        let mirrored = view.manifest.mirrored(self.source.name()).filter(|_| self.target.is_none());
+        if let Some((source, _)) = mirrored {
             for field in &mut fields {
                 field
                     .groups
@@ -189,12 +214,15 @@ impl Dataset for DreamDataset {
                 field.skipped = Some(format!("this Ref is the `publish_to` of `{source}`; compact that one"));
             }
         } else if rules.protect_branches && self.target.is_none() {
-            let mut branches = self.branches.lock().await;
             branches.refresh(&self.store, self.source.name(), &view).await?;
             view.fields
                 .iter()
                 .zip(&mut fields)
                 .for_each(|(field, described)| branches.hold(&view, field, rules.keeps_inherited, described));
+        }
+        if mirrored.is_none() {
+            let shares_shard = |shard| branches.shares_hot_shard(shard);
+            self.upkeep.lock().await.propose(&self.store, &self.options, &view, shares_shard, &mut fields).await?;
         }
         let is_behind = self.is_behind(&view, mirror.as_deref());
         let survey =
@@ -204,7 +232,7 @@ impl Dataset for DreamDataset {
     }
 
     async fn execute(&self, task: &Task, io: &JobIo) -> Result<Edit> {
-        execute::execute(task, io).await
+        execute::execute(task, io, &self.options, &self.upkeep).await
     }
 
     async fn publish(&self, commit: Commit<'_>) -> Result<Published> {
@@ -219,7 +247,7 @@ impl Dataset for DreamDataset {
             return Err(self.moved());
         }
         let (mut view, mirror) = self.view(&tips).await?;
-        let applied = apply_edits(&self.store, &mut view, commit.edits)?;
+        let applied = apply_edits(&self.store, &mut view, commit.edits).await?;
         let mut draft = Draft::new(&view, self.options.rules.lineage_cut_share)?;
         if !(self.is_behind(&view, mirror.as_deref()) || (draft.has_changes && applied.contains(&true))) {
             return Ok(Published { version: None, applied: vec![false; applied.len()] });
@@ -235,6 +263,19 @@ impl Dataset for DreamDataset {
         let (to, objects) = draft.encode(self.options.clock.now_nanos(), "compact");
         self.send(Arc::new(Attempt { swap: Move { from, to }, objects, edits: commit.edits.to_vec(), applied }), &lock)
             .await
+    }
+
+    fn chores(&self) -> &'static [ChoreKind] {
+        // A `publish_to` Ref differs from its source by merges alone.
+        if self.target.is_some() {
+            &[]
+        } else {
+            &[ChoreKind::Flush, ChoreKind::Purge, ChoreKind::Retrain, ChoreKind::Consolidate]
+        }
+    }
+
+    async fn still_holding_deleted(&self) -> Result<Vec<String>> {
+        purge::still_holding(&self.store, self.source.name(), &self.view(&self.tips().await?).await?.0).await
     }
 
     async fn verify(&self, io: &JobIo) -> Result<Verification> {

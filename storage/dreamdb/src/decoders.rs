@@ -4,13 +4,17 @@
 use crate::bucket::Headers;
 use crate::cbor;
 use crate::change::Change;
+use crate::graph::{self, GraphIndex};
 use crate::hash::Hash;
 use crate::manifest::Manifest;
 use crate::objects::Coverage;
 use crate::pages::{IndexEntry, parse_page};
+use crate::revision::Revision;
 use crate::scalar::{self, ScalarEntry, ScalarType};
 use crate::spatial::{Cell, Entry, Layout, Modality};
 use crate::tombstones;
+use crate::upkeep::hot_shard::HotShard;
+use crate::vector::{Compressor, Partitioner};
 
 pub fn manifest(bytes: &[u8]) {
     let Ok(mut manifest) = cbor::decode(bytes).and_then(Manifest::parse) else { return };
@@ -24,7 +28,7 @@ pub fn manifest(bytes: &[u8]) {
     assert!(cbor::decode(&encoded).and_then(Manifest::parse).is_ok());
 }
 
-/// Index entries, pages, edits and tombstones.
+/// Index entries, pages, models, edits, hot shards and tombstones.
 pub fn index(bytes: &[u8]) {
     fn round_trip<E: IndexEntry + std::fmt::Debug>(value: &ciborium::Value) {
         let _ = (
@@ -38,6 +42,16 @@ pub fn index(bytes: &[u8]) {
     let Ok(value) = cbor::decode(bytes) else { return };
     round_trip::<Entry>(&value);
     round_trip::<ScalarEntry>(&value);
+    let _ = (
+        Partitioner::parse(&value, 8).map(|index| index.cell(&[1.0; 8])),
+        Compressor::parse(&value, 8).map(|model| model.encode(&[1.0; 8])),
+    );
+    let _ = (
+        graph::parse_pages(&value),
+        GraphIndex::parse(value.clone()),
+        HotShard::parse(value.clone()),
+        Revision::decode(bytes),
+    );
     let _ = tombstones::parse_part(value);
 }
 
@@ -48,6 +62,7 @@ pub fn payload(bytes: &[u8]) {
     }
     let _ = scalar::parse_set(bytes).map(|anchors| (&anchors | anchors.clone(), anchors.min(), anchors.max()));
     let _ = [ScalarType::Int, ScalarType::Float, ScalarType::String].map(|value_type| value_type.sort_key(bytes));
+    let _ = graph::parse_page(bytes, 8, &mut Vec::new());
     let text = String::from_utf8_lossy(bytes);
     let _ = (Hash::from_text(&text), Modality::parse(&text).map(|modality| Layout::raw(modality).capacity()));
     if let Ok(cell) = Cell::parse(&text) {

@@ -9,6 +9,8 @@ mod dataset;
 #[doc(hidden)]
 pub mod decoders;
 mod execute;
+mod gc;
+mod graph;
 mod hash;
 mod limits;
 mod manifest;
@@ -17,8 +19,8 @@ mod objects;
 mod opaque;
 mod outboard;
 mod pages;
-mod partition;
 mod refs;
+mod revision;
 pub mod sample;
 mod scalar;
 mod snapshot;
@@ -26,6 +28,8 @@ mod spatial;
 mod survey;
 mod swap;
 mod tombstones;
+mod upkeep;
+mod vector;
 mod verify;
 
 pub use dataset::DreamDb;

@@ -2,6 +2,7 @@
 
 use compactd_storage::{Error, Key, Result, Store, Swap, SwapLock, Versioned};
 
+use crate::cbor::{self, Cbor};
 use crate::hash::Hash;
 
 /// A checkpoint tag is a small CBOR map; everything else is one hash.
@@ -27,6 +28,21 @@ pub async fn list(store: &Store) -> Result<Vec<String>> {
     let listed = store.list("refs").await?;
     let names = listed.iter().filter_map(|object| object.key.as_str().strip_prefix("refs/"));
     Ok(names.filter(|name| is_valid_name(name)).map(str::to_owned).collect())
+}
+
+/// The Manifest of everything under `refs/`, by name. Whatever cannot be read is an error, since it may keep data alive.
+pub async fn roots(store: &Store) -> Result<Vec<(String, Hash)>> {
+    let read = |key: Key| async move {
+        let bytes = store.get_required(&key, REF_BYTES).await?;
+        let tagged = || cbor::decode(&bytes).and_then(|tag| tag.get("manifest", Cbor::address)).ok();
+        let manifest = Hash::from_bytes(&bytes)
+            .or_else(tagged)
+            .ok_or_else(|| Error::damaged(&key, "the Ref does not hold a Manifest's hash"))?;
+        Ok((key.as_str()["refs/".len()..].to_owned(), manifest))
+    };
+    let keys =
+        store.list("refs").await?.into_iter().map(|listed| listed.key).filter(|key| !key.file_name().contains(".tmp-"));
+    futures::future::try_join_all(keys.map(read)).await
 }
 
 /// Where a Ref pointed when it was read.

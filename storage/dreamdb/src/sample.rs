@@ -14,12 +14,12 @@ use crate::commit::{Draft, write_objects};
 use crate::hash::Hash;
 use crate::manifest::Manifest;
 use crate::objects::{Coverage, NewObject, TrackDir};
-use crate::partition::Lsh;
 use crate::refs::{Ref, Tip};
 use crate::snapshot::{Content, Snapshot};
 use crate::spatial::{Cell, SpatialTrack};
 use crate::swap::Move;
 use crate::tombstones::{self, Tombstones};
+use crate::vector::{Partitioner, floats};
 
 pub const FIELD: &str = "embedding";
 const ALGORITHM: &str = "dreamdb.lsh-cosine";
@@ -118,7 +118,9 @@ impl Sample {
         let tip = self.target.read_required().await?;
         let mut snapshot = Snapshot::load(&self.store, tip.manifest, None).await?;
         let track = only_track(&snapshot)?;
-        let lsh = Lsh::new(SEED, self.dim, self.bits);
+        let lsh = cbor::decode(&self.spatial_index().bytes)
+            .and_then(|index| Partitioner::parse(&index, self.dim))
+            .map_err(Error::usage)?;
         let mut cells: BTreeMap<Cell, Vec<u8>> = BTreeMap::new();
         for (anchor, vector) in rows {
             let record =
@@ -130,7 +132,7 @@ impl Sample {
         let headers = Headers::new(&track.layout, track.dir.modality(), self.spatial_index().address.hash, false);
         let mut change = Change { remove: Vec::new(), add: Vec::new() };
         for (cell, records) in cells {
-            let mut sorter = Sorter::new(&io, &track.layout);
+            let mut sorter = Sorter::new(&io);
             sorter
                 .push(Records { records: &records, vectors: &[], record_len: track.layout.record_len, vector_len: 0 })
                 .await?;
@@ -170,17 +172,11 @@ impl Sample {
         let snapshot = Snapshot::load(&self.store, self.target.read_required().await?.manifest, None).await?;
         let track = only_track(&snapshot)?;
         let (io, entries) = (JobIo::for_metadata(&self.store), track.entries().copied().collect::<Vec<_>>());
-        let mut fragments = Fragments::new(&io, &track, &entries);
-        let mut rows = Vec::new();
-        while let Some(mut cursor) = fragments.next().await? {
-            while cursor.fill().await? {
-                let records = cursor.available();
-                let vector =
-                    |record: &[u8]| record[8..].as_chunks().0.iter().copied().map(f32::from_le_bytes).collect();
-                rows.extend(records.iter().map(|record| (record.anchor(0), vector(record.records))));
-                cursor.consume(records.count());
-            }
-        }
+        let mut rows: Vec<Row> = Vec::new();
+        let collect = |records: Records| {
+            rows.extend(records.iter().map(|record| (record.anchor(0), floats(&record.records[8..]))))
+        };
+        Fragments::new(&io, &track, &entries).for_each(collect).await?;
         let deleted = Tombstones::load(&self.store, tombstones::head(&snapshot.manifest)?, track.dir.timeline).await?;
         rows.retain(|(anchor, _)| !deleted.anchors.contains(anchor));
         rows.sort_by_key(|(anchor, _)| *anchor);

@@ -8,6 +8,7 @@ use futures::future::try_join_all;
 
 use crate::cbor::{Cbor, Parsed};
 use crate::change::Change;
+use crate::graph::{GraphTrack, is_fresh_graph};
 use crate::hash::Hash;
 use crate::manifest::{Manifest, Node};
 use crate::objects::Address;
@@ -21,6 +22,8 @@ pub struct Snapshot {
     pub manifest: Arc<Manifest>,
     /// In the order of the Manifest's active nodes.
     pub fields: Vec<FieldState>,
+    /// Whether the registry has been changed from the stored one.
+    pub is_revised: bool,
 }
 
 #[derive(Clone)]
@@ -29,14 +32,17 @@ pub struct FieldState {
     pub content: Content,
     /// Whether `content` has been changed from the Track that `node` names.
     pub is_revised: bool,
+    /// Whether deleted records have been dropped, which the field's earlier Tracks would keep alive.
+    pub is_purged: bool,
 }
 
 #[derive(Clone)]
 pub enum Content {
     Spatial(Arc<SpatialTrack>),
     Scalar(Arc<ScalarTrack>),
-    /// A scalar field with hot items on top of its Track.
-    Overlaid,
+    /// A scalar field with hot items on top of this Track.
+    Overlaid(Arc<ScalarTrack>),
+    Graph(Arc<GraphTrack>),
     /// A kind of Track that has no fragments to merge.
     Opaque,
     Refused(Error),
@@ -55,10 +61,10 @@ impl Snapshot {
                 Err(error) if error.kind() == ErrorKind::Refused => Content::Refused(error),
                 loaded => loaded?,
             };
-            Ok(FieldState { node: node.clone(), content, is_revised: false })
+            Ok(FieldState { node: node.clone(), content, is_revised: false, is_purged: false })
         };
         let fields: Result<_> = try_join_all(manifest.tracks.active.iter().map(load_field)).await;
-        Ok(Snapshot { hash, fields: fields?, manifest })
+        Ok(Snapshot { hash, fields: fields?, manifest, is_revised: false })
     }
 
     pub fn field_like(&self, node: &Node) -> Option<&FieldState> {
@@ -137,16 +143,28 @@ async fn load_content(
         return Ok(Content::Spatial(Arc::new(loaded)));
     }
 
+    if is_fresh_graph(modality) {
+        let index =
+            manifest.registry.get(modality, |entry| entry.get("graph_index", Cbor::address)).map_err(damaged)?;
+        return Ok(Content::Graph(Arc::new(
+            GraphTrack::load(store, node.dir().map_err(damaged)?, track, index).await?,
+        )));
+    }
+
     let Some(value_type) = ScalarType::of_modality(modality) else { return Ok(Content::Opaque) };
     let before = match before {
         Some(Content::Scalar(before)) if is_unchanged => return Ok(Content::Scalar(before.clone())),
-        Some(Content::Scalar(before)) => Some(before.as_ref()),
+        Some(Content::Scalar(before) | Content::Overlaid(before)) => Some(before.as_ref()),
         _ => None,
     };
     let dir = node.dir().map_err(damaged)?;
     let index = dir.load_index(store, track).await?;
     if index.get("form", Cbor::text) == Ok("hot-overlay-v1") {
-        return Ok(Content::Overlaid);
+        let base = index.get("base_track", Cbor::address).map_err(|cause| dir.object("track", track).damaged(cause))?;
+        let index = dir.load_index(store, base).await?;
+        return Ok(Content::Overlaid(Arc::new(
+            ScalarTrack::load(store, dir, value_type, (base, &index), before).await?,
+        )));
     }
     Ok(Content::Scalar(Arc::new(ScalarTrack::load(store, dir, value_type, (track, &index), before).await?)))
 }

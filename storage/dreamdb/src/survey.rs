@@ -47,14 +47,21 @@ fn describe_field(store: &Store, snapshot: &Snapshot, field: &FieldState) -> Fie
         (_, Some(_)) => "scalar",
         _ => "other",
     };
-    let mut described = Field { name: key.field.clone(), modality: key.modality.clone(), kind, ..Field::default() };
+    let mut described = Field {
+        name: key.field.clone(),
+        modality: key.modality.clone(),
+        kind,
+        advices: crate::upkeep::health::ACTIONS,
+        ..Field::default()
+    };
     match &field.content {
         Content::Spatial(track) => {
             described.groups = track.groups();
             described.cells = described.groups.len() as u64;
         }
         Content::Scalar(track) => (described.groups, described.cells) = (track.groups(), track.values() as u64),
-        Content::Overlaid => described.skipped = Some("hot items are pending; flush them first".to_owned()),
+        Content::Graph(_) => described.kind = "graph",
+        Content::Overlaid(_) => described.skipped = Some("hot items are pending; flush them first".to_owned()),
         Content::Opaque => described.skipped = Some("this kind of field has no fragments to merge".to_owned()),
         Content::Refused(error) => described.refused = Some(error.to_string()),
     }

@@ -78,3 +78,14 @@ impl Tombstones {
         Ok(tombstones)
     }
 }
+
+/// Whether everything that was deleted under `earlier` is deleted in `manifest` too. The SDK never undeletes, but a
+/// Ref can be set back by hand.
+pub async fn still_hold(store: &Store, earlier: Hash, manifest: &Manifest, timeline: Hash) -> Result<bool> {
+    let current = head(manifest)?;
+    if current == Some(earlier) {
+        return Ok(true);
+    }
+    let earlier = Tombstones::load(store, Some(earlier), timeline).await?;
+    Ok(earlier.anchors.is_subset(&Tombstones::load(store, current, timeline).await?.anchors))
+}

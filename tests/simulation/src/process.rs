@@ -46,7 +46,12 @@ pub fn limits() -> Limits {
 
 pub fn spec(world: &Arc<World>, runtime: &Runtime, connection: &FaultyStore, plan: PlanRules) -> DatasetSpec {
     let Runtime { clock, entropy, .. } = runtime.clone();
-    let options = OpenOptions { ref_name: "main".to_owned(), rules: DatasetRules::default(), clock, entropy };
+    let rules = DatasetRules {
+        health_interval: None,
+        purge_deleted_share: world.pick(&[None, Some(0.0)]),
+        ..DatasetRules::default()
+    };
+    let options = OpenOptions { ref_name: "main".to_owned(), rules, clock, entropy };
     let (format, store) = (world.subject.format(), connection.store());
     let open = move || {
         let (store, options) = (store.clone(), options.clone());

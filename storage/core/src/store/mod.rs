@@ -176,6 +176,10 @@ impl Store {
         self.0.objects.delete(key).await
     }
 
+    pub async fn delete_all(&self, keys: impl Iterator<Item = &Key>) -> Result<()> {
+        futures::future::try_join_all(keys.map(|key| self.delete(key))).await.map(drop)
+    }
+
     /// Takes the `flock` on `lock_file`, which the format's own writers take before they move a pointer.
     pub async fn lock(&self, lock_file: &Key) -> Result<SwapLock> {
         match self.backend() {

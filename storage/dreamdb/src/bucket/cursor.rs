@@ -48,9 +48,8 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    pub(super) fn new(records: Stream, vectors: Option<Stream>, layout: &Layout) -> Cursor {
-        let vector_len = if vectors.is_some() { layout.vector_len } else { 0 };
-        Cursor { records, vectors, record_len: layout.record_len, vector_len }
+    pub(super) fn new(records: Stream, record_len: usize, vectors: Option<Stream>, vector_len: usize) -> Cursor {
+        Cursor { records, record_len, vector_len: if vectors.is_some() { vector_len } else { 0 }, vectors }
     }
 
     pub async fn open(io: &JobIo, track: &SpatialTrack, entry: &Entry, step: usize) -> Result<(Cursor, Headers)> {
@@ -66,7 +65,10 @@ impl Cursor {
         let ((records, bucket), vectors) =
             try_join(records, async { OptionFuture::from(vectors).await.transpose() }).await?;
         let (vectors, vectors_header) = vectors.unzip();
-        Ok((Cursor::new(records, vectors, layout), Headers { bucket, vectors: vectors_header }))
+        Ok((
+            Cursor::new(records, layout.record_len, vectors, layout.vector_len),
+            Headers { bucket, vectors: vectors_header },
+        ))
     }
 
     /// Makes at least one record available; false at the end, when all hashes have been checked.
@@ -166,6 +168,16 @@ impl<'a> Fragments<'a> {
             return Err(self.track.dir.object(entry.cell, entry.bucket).damaged(cause));
         }
         Ok(Some(cursor))
+    }
+
+    pub async fn for_each(mut self, mut visit: impl FnMut(Records<'_>)) -> Result<()> {
+        while let Some(mut cursor) = self.next().await? {
+            while cursor.fill().await? {
+                visit(cursor.available());
+                cursor.consume(cursor.available().count());
+            }
+        }
+        Ok(())
     }
 
     async fn open_ahead(&mut self) -> Result<()> {

@@ -4,7 +4,7 @@
 //! though: a record out of order, or more overlapping buckets than memory can hold open, starts an external sort.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeSet, BinaryHeap};
 
 use compactd_storage::{ErrorKind, JobIo, Result};
 
@@ -19,12 +19,20 @@ const MIN_STEP: usize = 16 << 10;
 const LOCAL_BUFFER_MEMORY: u64 = 16 << 20;
 const MAX_OPEN_FILES: u64 = 128;
 
-pub async fn merge(io: &JobIo, track: &SpatialTrack, mut inputs: Vec<Entry>, output_size: u64) -> Result<Written> {
+pub async fn merge(
+    io: &JobIo,
+    track: &SpatialTrack,
+    mut inputs: Vec<Entry>,
+    output_size: u64,
+    deleted: &BTreeSet<u64>,
+) -> Result<Written> {
     inputs.sort_unstable();
     inputs.dedup();
     let Some(cell) = inputs.first().map(|entry| entry.cell) else { return Ok(Written::default()) };
     let writer = |fragments: &Fragments| {
-        fragments.headers().map(|headers| BucketWriter::new(io, track, cell, headers.clone(), output_size))
+        fragments
+            .headers()
+            .map(|headers| BucketWriter::new(io, track, cell, headers.clone(), output_size).without(deleted))
     };
 
     if let Some(step) = streaming_step(io, track, &inputs) {
@@ -37,7 +45,7 @@ pub async fn merge(io: &JobIo, track: &SpatialTrack, mut inputs: Vec<Entry>, out
     }
 
     let mut fragments = Fragments::new(io, track, &inputs);
-    let mut sorter = Sorter::new(io, &track.layout);
+    let mut sorter = Sorter::new(io);
     while let Some(mut cursor) = fragments.next().await? {
         while cursor.fill().await? {
             let records = cursor.available();

@@ -11,5 +11,5 @@ mod writer;
 pub use cursor::{Cursor, Fragments, Records};
 pub use header::Headers;
 pub use merge::merge;
-pub use sorter::Sorter;
-pub use writer::BucketWriter;
+pub use sorter::{Sink, Sorter};
+pub use writer::{BucketWriter, Written};

@@ -8,7 +8,6 @@ use super::cursor::{Cursor, Records};
 use super::stream::{Extent, Stream};
 use super::tournament::Tournament;
 use super::writer::{BucketWriter, Written};
-use crate::spatial::Layout;
 
 /// More memory saves little: with these, a second pass starts only beyond two gigabytes in one cell.
 const MAX_RUN_BYTES: usize = 12 << 20;
@@ -17,8 +16,8 @@ const STEP: usize = 64 << 10;
 
 pub struct Sorter<'a> {
     io: &'a JobIo,
-    layout: Layout,
-    /// Zero until records with rerank vectors arrive.
+    /// Both come with the first records.
+    record_len: usize,
     vector_len: usize,
     records: Vec<u8>,
     vectors: Vec<u8>,
@@ -26,8 +25,8 @@ pub struct Sorter<'a> {
 }
 
 impl<'a> Sorter<'a> {
-    pub fn new(io: &'a JobIo, layout: &Layout) -> Sorter<'a> {
-        Sorter { io, layout: *layout, vector_len: 0, records: Vec::new(), vectors: Vec::new(), runs: Runs::new(io) }
+    pub fn new(io: &'a JobIo) -> Sorter<'a> {
+        Sorter { io, record_len: 8, vector_len: 0, records: Vec::new(), vectors: Vec::new(), runs: Runs::new(io) }
     }
 
     fn memory(&self) -> usize {
@@ -38,13 +37,13 @@ impl<'a> Sorter<'a> {
         Records {
             records: &self.records,
             vectors: &self.vectors,
-            record_len: self.layout.record_len,
+            record_len: self.record_len,
             vector_len: self.vector_len,
         }
     }
 
     pub async fn push(&mut self, mut records: Records<'_>) -> Result<()> {
-        self.vector_len = records.vector_len;
+        (self.record_len, self.vector_len) = (records.record_len, records.vector_len);
         let capacity = (self.memory() / (records.record_len + records.vector_len + size_of::<(u64, usize)>())).max(1);
         if self.records.capacity() == 0 {
             self.records.reserve_exact(capacity * records.record_len);
@@ -66,7 +65,7 @@ impl<'a> Sorter<'a> {
         let buffered = Records {
             records: &self.records,
             vectors: &self.vectors,
-            record_len: self.layout.record_len,
+            record_len: self.record_len,
             vector_len: self.vector_len,
         };
         for record in in_order(buffered) {
@@ -79,24 +78,29 @@ impl<'a> Sorter<'a> {
         Ok(())
     }
 
-    pub async fn finish(mut self, mut writer: BucketWriter<'_>) -> Result<Written> {
+    pub async fn finish(self, mut writer: BucketWriter<'_>) -> Result<Written> {
+        self.drain(&mut writer).await?;
+        writer.finish().await
+    }
+
+    /// Hands over all records in order of their first eight bytes.
+    pub async fn drain(mut self, sink: &mut impl Sink) -> Result<()> {
         if self.runs.extents.is_empty() {
             for record in in_order(self.buffered()) {
-                push_sorted(&mut writer, record).await?;
+                sink.accept(record).await?;
             }
-            return writer.finish().await;
+            return Ok(());
         }
         self.spill().await?;
-        let fan_in =
-            (self.io.memory() / 2 / (2 * STEP + self.layout.record_len + self.vector_len)).clamp(2, MAX_FAN_IN);
-        let Sorter { io, layout, vector_len, records, vectors, runs } = self;
+        let fan_in = (self.io.memory() / 2 / (2 * STEP + self.record_len + self.vector_len)).clamp(2, MAX_FAN_IN);
+        let Sorter { io, record_len, vector_len, records, vectors, runs } = self;
         drop((records, vectors));
 
         let mut runs = runs.into_readable(vector_len > 0);
         while runs.extents.len() > fan_in {
             let mut longer = Runs::new(io);
             for extents in runs.extents.chunks(fan_in) {
-                let mut tournament = runs.open(io, &layout, extents).await?;
+                let mut tournament = runs.open(io, (record_len, vector_len), extents).await?;
                 while let Some((run, records)) = tournament.take_run(u64::MAX) {
                     longer.push(records)?;
                     tournament.resume(run).await?;
@@ -105,12 +109,12 @@ impl<'a> Sorter<'a> {
             }
             runs = longer.into_readable(vector_len > 0);
         }
-        let mut tournament = runs.open(io, &layout, &runs.extents).await?;
+        let mut tournament = runs.open(io, (record_len, vector_len), &runs.extents).await?;
         while let Some((run, records)) = tournament.take_run(u64::MAX) {
-            push_sorted(&mut writer, records).await?;
+            sink.accept(records).await?;
             tournament.resume(run).await?;
         }
-        writer.finish().await
+        Ok(())
     }
 }
 
@@ -120,11 +124,17 @@ fn in_order(records: Records<'_>) -> impl Iterator<Item = Records<'_>> {
     order.into_iter().map(move |(_, index)| records.slice(index, index + 1))
 }
 
-async fn push_sorted(writer: &mut BucketWriter<'_>, records: Records<'_>) -> Result<()> {
-    if writer.push(records).await? {
-        Ok(())
-    } else {
-        Err(Error::io("read", "a scratch file", "its records are out of order"))
+pub trait Sink: Send {
+    fn accept(&mut self, records: Records<'_>) -> impl Future<Output = Result<()>> + Send;
+}
+
+impl Sink for BucketWriter<'_> {
+    async fn accept(&mut self, records: Records<'_>) -> Result<()> {
+        if self.push(records).await? {
+            Ok(())
+        } else {
+            Err(Error::io("read", "a scratch file", "its records are out of order"))
+        }
     }
 }
 
@@ -195,11 +205,18 @@ struct ReadableRuns {
 }
 
 impl ReadableRuns {
-    async fn open(&self, io: &JobIo, layout: &Layout, extents: &[[Extent; 2]]) -> Result<Tournament> {
+    async fn open(
+        &self,
+        io: &JobIo,
+        (record_len, vector_len): (usize, usize),
+        extents: &[[Extent; 2]],
+    ) -> Result<Tournament> {
         let mut tournament = Tournament::default();
         for [records, vectors] in extents {
             let vectors = self.vectors.as_ref().map(|spool| Stream::spilled(io, spool, vectors, STEP));
-            tournament.add(Cursor::new(Stream::spilled(io, &self.records, records, STEP), vectors, layout)).await?;
+            tournament
+                .add(Cursor::new(Stream::spilled(io, &self.records, records, STEP), record_len, vectors, vector_len))
+                .await?;
         }
         Ok(tournament)
     }

@@ -1,5 +1,7 @@
 //! Writes records, given in anchor order, as the buckets of one cell.
 
+use std::collections::BTreeSet;
+
 use compactd_storage::{Error, JobIo, Result, StoredObject};
 
 use super::cursor::Records;
@@ -7,6 +9,8 @@ use super::header::Headers;
 use crate::objects::Coverage;
 use crate::outboard::PayloadWriter;
 use crate::spatial::{Cell, Entry, SpatialTrack};
+
+static NONE: BTreeSet<u64> = BTreeSet::new();
 
 #[derive(Default)]
 pub struct Written {
@@ -32,6 +36,7 @@ pub struct BucketWriter<'a> {
     /// The last record and then its vector, to compare with a repeat of its anchor.
     last: Vec<u8>,
     written: Written,
+    deleted: &'a BTreeSet<u64>,
 }
 
 impl<'a> BucketWriter<'a> {
@@ -53,8 +58,14 @@ impl<'a> BucketWriter<'a> {
             open: None,
             last_anchor: None,
             last: Vec::new(),
+            deleted: &NONE,
             written,
         }
+    }
+
+    /// Leaves out the records at these anchors.
+    pub fn without(self, deleted: &'a BTreeSet<u64>) -> BucketWriter<'a> {
+        BucketWriter { deleted, ..self }
     }
 
     /// Equal records at one anchor become one; different ones are refused.
@@ -63,6 +74,11 @@ impl<'a> BucketWriter<'a> {
         let mut start = 0;
         while start < records.count() {
             let anchor = records.anchor(start);
+            let next_deleted = self.deleted.range(anchor..).next().copied();
+            if next_deleted == Some(anchor) {
+                start += 1;
+                continue;
+            }
             if self.last_anchor > Some(anchor) {
                 return Ok(false);
             }
@@ -73,8 +89,11 @@ impl<'a> BucketWriter<'a> {
             }
             let room = self.records_per_bucket - self.open.as_ref().map_or(0, |bucket| bucket.count);
             let limit = records.count().min(start + room);
-            let end =
-                (start + 1..limit).find(|&next| records.anchor(next) <= records.anchor(next - 1)).unwrap_or(limit);
+            let ends_run = |&next: &usize| {
+                records.anchor(next) <= records.anchor(next - 1)
+                    || next_deleted.is_some_and(|deleted| deleted <= records.anchor(next))
+            };
+            let end = (start + 1..limit).find(ends_run).unwrap_or(limit);
             self.append(records.slice(start, end)).await?;
             start = end;
         }

@@ -93,6 +93,10 @@ impl Tracks {
         tracks
     }
 
+    pub fn all_nodes(&self) -> impl Iterator<Item = &Node> {
+        self.active.iter().chain(self.ancestry.iter().flat_map(|graph| graph.superseded.values()))
+    }
+
     pub fn is_legacy(&self) -> bool {
         self.ancestry.is_none()
     }

@@ -41,6 +41,28 @@ impl Manifest {
         Ok(Manifest { tracks, parents, registry, rest })
     }
 
+    /// A key of the field's registry entry.
+    pub fn registered(&self, node: &Node, key: &str) -> Option<&Value> {
+        self.registry.find(&node.key.modality)?.find(key)
+    }
+
+    pub fn spatial_index(&self, node: &Node) -> Option<Hash> {
+        match self.registered(node, "spatial_index")?.items().ok()? {
+            [only] => only.address().ok(),
+            _ => None,
+        }
+    }
+
+    pub fn schema_field(&self, node: &Node) -> Option<&Value> {
+        let fields = self.registry.find("dreamdb.schema")?.find("fields")?.as_array()?;
+        fields.iter().find(|field| field.get("name", Cbor::text) == Ok(&node.key.field))
+    }
+
+    pub fn schema_field_mut(&mut self, node: &Node) -> Option<&mut Value> {
+        let fields = self.registry.find_mut("dreamdb.schema")?.find_mut("fields")?.as_array_mut()?;
+        fields.iter_mut().find(|field| field.get("name", Cbor::text) == Ok(&node.key.field))
+    }
+
     /// Release 0.0.3 moves a local Ref without taking its lock.
     pub fn has_lockless_writers(&self) -> bool {
         self.registry.find("vortex.schema").is_some() && self.registry.find("dreamdb.schema").is_none()

@@ -64,6 +64,10 @@ impl Layout {
         Ok(Layout { header_len: 200, record_len: 8 + code_len, compressor, ..Layout::raw(modality) })
     }
 
+    pub fn dim(&self) -> usize {
+        self.vector_len / 4
+    }
+
     /// The most record bytes that one bucket holds.
     pub fn capacity(&self) -> u64 {
         self.records_in(self.cap) * self.record_len as u64

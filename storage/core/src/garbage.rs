@@ -1,0 +1,81 @@
+//! Deleting objects that nothing refers to any more. The format says which they are.
+
+use std::time::Duration;
+
+use crate::{Error, ErrorKind, Format, Key, Lease, Listed, Result, Store, Tenure};
+
+/// Between batches the leases are renewed and the format checks its pointers again.
+const BATCH: usize = 256;
+const LEASE: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Retention {
+    /// Ancestors of each pointer that stay readable.
+    pub versions: usize,
+    /// What was written or replaced at or after this time, since the Unix epoch, stays.
+    pub since: Duration,
+}
+
+#[derive(Default)]
+pub struct Garbage {
+    /// In the order of deletion: what refers to an object comes before that object.
+    pub objects: Vec<Waste>,
+    pub kept_bytes: u64,
+    /// The state of the pointers that the finding depends on, in the format's own terms.
+    pub witness: String,
+}
+
+pub struct Waste {
+    pub key: Key,
+    pub bytes: u64,
+    pub kind: &'static str,
+}
+
+impl Waste {
+    pub fn new(listed: &Listed, kind: &'static str) -> Waste {
+        Waste { key: listed.key.clone(), bytes: listed.bytes, kind }
+    }
+}
+
+impl Garbage {
+    pub fn bytes(&self) -> u64 {
+        self.objects.iter().map(|waste| waste.bytes).sum()
+    }
+}
+
+async fn hold(leases: &[Lease]) -> Result<()> {
+    for lease in leases {
+        if let Tenure::Elsewhere { owner, .. } = lease.hold(LEASE).await? {
+            let message = format!(
+                "the daemon {owner} holds the lease on this store, and its unpublished merges look like garbage; stop it, then retry"
+            );
+            return Err(Error::new(ErrorKind::Locked, message));
+        }
+    }
+    Ok(())
+}
+
+/// Finds and deletes garbage while holding `leases`, which keeps our own daemons out.
+pub async fn collect_garbage(
+    format: &dyn Format,
+    store: &Store,
+    retention: Retention,
+    leases: &[Lease],
+) -> Result<Garbage> {
+    let outcome = async {
+        hold(leases).await?;
+        let garbage = format.find_garbage(store, retention).await?;
+        for batch in garbage.objects.chunk_by(|left, right| left.kind == right.kind).flat_map(|kind| kind.chunks(BATCH))
+        {
+            hold(leases).await?;
+            format.delete_garbage(store, &garbage.witness, batch).await?;
+        }
+        Ok(garbage)
+    }
+    .await;
+    for lease in leases {
+        // A lease that cannot be released runs out by itself.
+        let _ = lease.release().await;
+    }
+    outcome
+}

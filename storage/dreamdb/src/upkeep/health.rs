@@ -1,0 +1,226 @@
+//! Index health from a bounded sample: drift, recall@10, and what to do about them.
+
+use std::collections::BTreeSet;
+
+use ciborium::Value;
+use compactd_storage::{Entropy, Field, JobIo, Key, OpenOptions, Reading, Result, Store, document};
+use serde::{Deserialize, Serialize};
+
+use super::sampling::{self, Sampled};
+use crate::cbor::{self, Cbor};
+use crate::graph::GraphTrack;
+use crate::hash::Hash;
+use crate::manifest::{Manifest, Node};
+use crate::snapshot::{Content, FieldState, Snapshot};
+use crate::spatial::SpatialTrack;
+use crate::vector::{Partitioner, quick_dot, unit};
+
+pub const NONE: &str = "none";
+pub const REBUILD_GRAPH: &str = "rebuild-graph";
+const SCHEDULE_RETRAIN: &str = "schedule-retrain";
+const RETRAIN_NOW: &str = "retrain-now";
+pub const ACTIONS: &[&str] = &[NONE, SCHEDULE_RETRAIN, RETRAIN_NOW, REBUILD_GRAPH];
+pub const REGISTRY_KEY: &str = "index_health";
+
+const SAMPLE_RECORDS: usize = 8192;
+const SAMPLE_BYTES: usize = 32 << 20;
+/// With fewer, the mean's own noise would pass for drift.
+const BASELINE_RECORDS: usize = 1000;
+const QUERIES: usize = 100;
+const TOP: usize = 10;
+
+/// How an index did when it was new: a mean distance to centroids, or a graph's mean search path.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Baseline {
+    pub measure: f64,
+    pub recorded_at_ns: u64,
+    pub records: u64,
+}
+
+impl Baseline {
+    pub fn key(index: Hash) -> Result<Key> {
+        Key::new(format!("compactd/health/{index}.json"))
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Health {
+    /// The spatial index that was assessed.
+    pub index: Option<Hash>,
+    pub drift: Option<f64>,
+    pub recall: Option<f64>,
+    pub baseline: Baseline,
+    pub records: u64,
+}
+
+impl Health {
+    pub fn describe(&self, field: &mut Field) {
+        field.readings.extend(self.drift.map(|drift| {
+            Reading::new("index_drift_ratio", "How much worse the index fits its data than it did.", drift)
+        }));
+        field.readings.extend(
+            self.recall
+                .map(|recall| Reading::new("index_recall_ratio", "Estimated recall@10 of a default query.", recall)),
+        );
+        // A graph's advice follows from its backlog.
+        if field.advice.is_none() && self.drift.or(self.recall).is_some() {
+            field.advice = Some(match (self.drift.unwrap_or(0.0), self.recall.unwrap_or(1.0)) {
+                (drift, recall) if drift > 0.15 || recall < 0.85 => RETRAIN_NOW,
+                (drift, _) if drift > 0.05 => SCHEDULE_RETRAIN,
+                _ => NONE,
+            });
+        }
+    }
+
+    /// Floats go in as bytes, since the SDK cannot open a Manifest that holds a CBOR float.
+    pub fn to_value(&self, action: &str) -> Value {
+        let float = |number: f64| Value::Bytes((number as f32).to_le_bytes().to_vec());
+        let mut health = cbor::map([
+            ("last_trained_at", self.baseline.recorded_at_ns.into()),
+            ("last_trained_doc_count", self.baseline.records.into()),
+            ("current_doc_count", self.records.into()),
+            ("recommended_action", action.into()),
+        ]);
+        self.recall.into_iter().for_each(|recall| health.set("estimated_recall_at_10", float(recall)));
+        self.drift.into_iter().for_each(|drift| health.set("drift_metric", float(drift)));
+        health
+    }
+
+    /// Each record moves the Ref, so figures that merely waver are not worth one.
+    pub fn differs_from_recorded(&self, manifest: &Manifest, node: &Node, action: Option<&str>) -> bool {
+        let recorded = manifest.registered(node, REGISTRY_KEY);
+        let recorded = recorded.map(|health| {
+            (health.get("recommended_action", Cbor::text).ok(), health.get("current_doc_count", Cbor::uint).ok())
+        });
+        action.is_some() && self.records > 0 && recorded != Some((action, Some(self.records)))
+    }
+}
+
+pub async fn assess(store: &Store, options: &OpenOptions, snapshot: &Snapshot, field: &FieldState) -> Result<Health> {
+    let io = JobIo::new(store, Default::default(), 4 * SAMPLE_BYTES);
+    let index = snapshot.manifest.spatial_index(&field.node);
+    match (&field.content, index) {
+        (Content::Spatial(track), Some(index)) if track.entries().next().is_some() => {
+            assess_cells(&io, options, track, index).await
+        }
+        (Content::Graph(track), _) if track.bytes() <= io.memory() as u64 => assess_graph(&io, options, track).await,
+        _ => Ok(Health { index, ..Health::default() }),
+    }
+}
+
+/// The recorded baseline; failing that `measure`, which the daemon then records.
+async fn baseline(
+    io: &JobIo,
+    options: &OpenOptions,
+    index: Hash,
+    records: u64,
+    measure: impl Future<Output = Result<f64>>,
+) -> Result<Baseline> {
+    let key = Baseline::key(index)?;
+    if let Some(recorded) = document::read(io.store(), &key).await? {
+        return Ok(recorded);
+    }
+    let baseline = Baseline { measure: measure.await?, recorded_at_ns: options.clock.now_nanos(), records };
+    if options.rules.records_baselines && records >= BASELINE_RECORDS as u64 {
+        document::write(io.store(), &key, &baseline).await?;
+    }
+    Ok(baseline)
+}
+
+fn mean(values: impl Iterator<Item = f64>) -> f64 {
+    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
+    sum / f64::max(count, 1.0)
+}
+
+fn growth(now: f64, baseline: &Baseline) -> f64 {
+    (now / baseline.measure.max(1e-6) - 1.0).max(0.0)
+}
+
+pub fn mean_distance<'a>(partitioner: &Partitioner, records: impl Iterator<Item = &'a Sampled>) -> f64 {
+    mean(records.filter_map(|record| partitioner.distance_to_centroid(&unit(&record.vector), record.cell)))
+}
+
+async fn assess_cells(io: &JobIo, options: &OpenOptions, track: &SpatialTrack, index: Hash) -> Result<Health> {
+    let partitioner = Partitioner::load(io.store(), index, track.layout.dim()).await?;
+    let records = sampling::record_count(track);
+    let mut health = Health { index: Some(index), records, ..Health::default() };
+    if matches!(partitioner, Partitioner::L2 { .. }) {
+        return Ok(health);
+    }
+    let wanted = (SAMPLE_BYTES / track.layout.vector_len).clamp(16, SAMPLE_RECORDS);
+    let mut sample = sampling::spread(io, track, wanted).await?;
+    sample.iter_mut().for_each(|record| record.vector = unit(&record.vector));
+    health.recall = recall(&partitioner, &sample, records);
+    if let Partitioner::Lsh(_) = partitioner {
+        let populated = track.entries().map(|entry| entry.cell).collect::<BTreeSet<_>>().len() as f64;
+        health.drift =
+            Some((1.0 - populated / cells_of_uniform_data(&partitioner, track.layout.dim(), records, wanted)).max(0.0));
+    } else if !sample.is_empty() {
+        // Until a baseline is recorded, the oldest records stand in for what the index was trained on.
+        let of_oldest = async {
+            let fetched =
+                if records > wanted as u64 { sampling::oldest(io, track, BASELINE_RECORDS).await? } else { Vec::new() };
+            let mut oldest: Vec<&Sampled> = if fetched.is_empty() { &sample } else { &fetched }.iter().collect();
+            oldest.sort_by_key(|record| record.anchor);
+            Ok(mean_distance(&partitioner, oldest.into_iter().take(BASELINE_RECORDS)))
+        };
+        health.baseline = baseline(io, options, index, records, of_oldest).await?;
+        health.drift = Some(growth(mean_distance(&partitioner, sample.iter()), &health.baseline));
+    }
+    Ok(health)
+}
+
+/// Hyperplanes cut a sphere into unequal cells, so up to `most_drawn` records the answer is found by trial.
+fn cells_of_uniform_data(partitioner: &Partitioner, dim: usize, records: u64, most_drawn: usize) -> f64 {
+    let chance = Entropy::seeded(1);
+    let normal =
+        || ((-2.0 * (1.0 - chance.fraction()).ln()).sqrt() * (std::f64::consts::TAU * chance.fraction()).cos()) as f32;
+    if records <= most_drawn as u64 {
+        return (0..records)
+            .map(|_| partitioner.cell(&(0..dim).map(|_| normal()).collect::<Vec<_>>()))
+            .collect::<BTreeSet<_>>()
+            .len()
+            .max(1) as f64;
+    }
+    let cells = 2f64.powi(partitioner.bits() as i32);
+    -cells * (-(records as f64) / cells).exp_m1()
+}
+
+/// The share of true neighbours that lie in probed cells.
+fn recall(partitioner: &Partitioner, sample: &[Sampled], records: u64) -> Option<f64> {
+    // In a sample, the top ten of the whole field are correspondingly fewer.
+    let top = (TOP as u64 * sample.len() as u64).div_ceil(records.max(1)) as usize;
+    let share_found = |query: &Sampled| {
+        let others = sample.iter().filter(|other| other.anchor != query.anchor);
+        let mut scored: Vec<_> = others.map(|other| (quick_dot(&query.vector, &other.vector), other.cell)).collect();
+        scored.sort_unstable_by(|left, right| right.0.total_cmp(&left.0));
+        let is_probed = partitioner.probe(&query.vector);
+        mean(scored.into_iter().take(top).map(|(_, cell)| f64::from(is_probed(cell))))
+    };
+    (sample.len() > TOP).then(|| mean(sample.iter().step_by(sample.len().div_ceil(QUERIES)).map(share_found)))
+}
+
+async fn assess_graph(io: &JobIo, options: &OpenOptions, track: &GraphTrack) -> Result<Health> {
+    let graph = track.read(io, |_| false).await?.graph;
+    let (all, width) = (graph.live(), track.index.search_width.max(TOP));
+    let queries = |ids: &[u32]| ids.iter().copied().step_by(ids.len().div_ceil(QUERIES).max(1)).collect::<Vec<_>>();
+    let path = |ids: &[u32]| mean(queries(ids).into_iter().map(|id| f64::from(graph.search(id, width)[0].hops)));
+    let share_found = |id: u32| {
+        let mut distances: Vec<f32> = all.iter().map(|&other| graph.distance(id, other)).collect();
+        distances.sort_unstable_by(f32::total_cmp);
+        let top = TOP.min(all.len());
+        graph.search(id, width).iter().take(top).filter(|visit| visit.distance <= distances[top - 1]).count() as f64
+            / top as f64
+    };
+    let records = all.len() as u64;
+    let baseline =
+        baseline(io, options, track.index.root, records, async { Ok(path(&all[..all.len().min(BASELINE_RECORDS)])) })
+            .await?;
+    Ok(Health {
+        index: None,
+        drift: Some(growth(path(&all), &baseline)),
+        recall: Some(mean(queries(&all).into_iter().map(share_found))),
+        baseline,
+        records,
+    })
+}

@@ -1,0 +1,193 @@
+//! Work other than merging. A survey proposes it as chores, which then take the same way as merges: plan, worker,
+//! edit, publish.
+
+pub mod consolidate;
+pub mod flush;
+pub mod health;
+pub mod hot_shard;
+pub mod purge;
+pub mod retrain;
+mod sampling;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use compactd_policy::{Fragment, Group};
+use compactd_storage::{Chore, ChoreKind, ErrorKind, Field, OpenOptions, Reading, Result, Store};
+
+use crate::hash::Hash;
+use crate::snapshot::{Content, FieldState, Snapshot};
+use crate::tombstones::{self, Tombstones};
+
+/// What proposing chores has read, kept between surveys.
+#[derive(Default)]
+pub struct Upkeep {
+    /// With their head and timeline.
+    tombstones: Option<(Option<Hash>, Hash, Arc<Tombstones>)>,
+    census: purge::Census,
+    /// By field: when it was assessed, and at which Track.
+    health: BTreeMap<String, (Duration, Hash, health::Health)>,
+    /// When a survey of the same version would say something new.
+    pub stale_at: Option<Duration>,
+}
+
+/// A chore that concerns a whole field. Its `source` tells a failed chore from a later one.
+fn field_chore(kind: ChoreKind, source: Hash, bytes: u64, due_at: Option<Duration>) -> Chore {
+    let fragments = vec![Fragment { identity: source.identity(), bytes, ..Fragment::default() }];
+    Chore { kind, group: Group { key: kind.name().to_owned(), fragments, capacity: u64::MAX }, due_at }
+}
+
+impl Upkeep {
+    /// Adds the chores and readings of each field. `shares_shard` tells whether a pending branch has a hot shard too.
+    pub async fn propose(
+        &mut self,
+        store: &Store,
+        options: &OpenOptions,
+        snapshot: &Snapshot,
+        shares_shard: impl Fn(Hash) -> bool,
+        fields: &mut [Field],
+    ) -> Result<()> {
+        self.stale_at = None;
+        for (field, described) in snapshot.fields.iter().zip(fields) {
+            if described.refused.is_some() || matches!(field.content, Content::Opaque) {
+                continue;
+            }
+            self.propose_flush(store, options, snapshot, field, &shares_shard, described).await?;
+            match self.propose_rewrites(store, options, snapshot, field, described).await {
+                // Unless it is what the operator asked for, upkeep that cannot be planned must not stop merges.
+                Err(error) if error.kind() == ErrorKind::Refused && options.rules.asked_chore.is_some() => {
+                    described.refused = Some(error.to_string())
+                }
+                Err(error) if error.kind() == ErrorKind::Refused => {
+                    tracing::warn!(field = described.name, %error, "cannot plan upkeep")
+                }
+                outcome => outcome?,
+            }
+            self.assess(store, options, snapshot, field, described).await;
+            if options.rules.publish_to.is_some() {
+                described.chores.clear();
+            }
+        }
+        self.census.forget_unused();
+        Ok(())
+    }
+
+    async fn propose_flush(
+        &self,
+        store: &Store,
+        options: &OpenOptions,
+        snapshot: &Snapshot,
+        field: &FieldState,
+        shares_shard: impl Fn(Hash) -> bool,
+        described: &mut Field,
+    ) -> Result<()> {
+        if matches!(field.content, Content::Graph(_)) {
+            return Ok(());
+        }
+        let mut shard = hot_shard::HotShard::default();
+        if let Some(address) = hot_shard::address(&snapshot.manifest, &field.node) {
+            shard = match hot_shard::HotShard::load(store, &address).await {
+                // Flushing it fails in the same way, and that is what quarantines it.
+                Err(error) if error.kind() == ErrorKind::Refused => shard,
+                loaded => loaded?,
+            };
+            // The flush would make the registries differ, and the SDK then refuses a merge.
+            let due_at = Some(shard.due_at()).filter(|_| options.rules.flush_hot_shards && !shares_shard(address.hash));
+            described.chores.push(field_chore(ChoreKind::Flush, address.hash, shard.bytes(), due_at));
+        }
+        let age = Reading::new("hot_shard_age_seconds", "Age of the oldest hot item.", 0.0);
+        described.readings.extend([
+            Reading::new("hot_shard_items", "Items waiting in the field's hot shard.", shard.items.len() as f64),
+            Reading::new("hot_shard_bytes", "Bytes of those items.", shard.bytes() as f64),
+            Reading { grows_since: Some(shard.published_at).filter(|_| !shard.items.is_empty()), ..age },
+        ]);
+        Ok(())
+    }
+
+    async fn propose_rewrites(
+        &mut self,
+        store: &Store,
+        options: &OpenOptions,
+        snapshot: &Snapshot,
+        field: &FieldState,
+        described: &mut Field,
+    ) -> Result<()> {
+        let (rules, track) = (&options.rules, field.node.key.address);
+        match &field.content {
+            Content::Graph(graph) => {
+                let backlog = consolidate::Backlog::load(store, &options.ref_name, snapshot, graph).await?;
+                described.readings.push(Reading::new(
+                    "graph_backlog_nodes",
+                    "Nodes appended since the last consolidation.",
+                    backlog.nodes as f64,
+                ));
+                described.advice = Some(if backlog.nodes >= graph.index.append_threshold.max(1) {
+                    health::REBUILD_GRAPH
+                } else {
+                    health::NONE
+                });
+                let due_at = Some(backlog.due_at).filter(|_| rules.consolidate_graphs && described.held.is_none());
+                described.chores.extend(
+                    backlog.has_work.then(|| field_chore(ChoreKind::Consolidate, track, graph.bytes(), due_at)),
+                );
+                return Ok(());
+            }
+            Content::Spatial(_) if !described.groups.is_empty() => {
+                let bytes = described.groups.iter().map(Group::bytes).fold(0, u64::saturating_add);
+                described.chores.push(field_chore(ChoreKind::Retrain, track, bytes, None));
+            }
+            _ => {}
+        }
+        let asked = (rules.asked_chore == Some(ChoreKind::Purge)).then_some(0.0);
+        let Some(share) = asked.or(rules.purge_deleted_share) else { return Ok(()) };
+        let deleted = self.tombstones(store, tombstones::head(&snapshot.manifest)?, field.node.key.timeline).await?;
+        self.census.propose(store, &deleted, share, field, described).await
+    }
+
+    pub async fn tombstones(&mut self, store: &Store, head: Option<Hash>, timeline: Hash) -> Result<Arc<Tombstones>> {
+        if let Some((.., known)) = self.tombstones.clone().filter(|known| (known.0, known.1) == (head, timeline)) {
+            return Ok(known);
+        }
+        let loaded = Arc::new(Tombstones::load(store, head, timeline).await?);
+        self.tombstones = Some((head, timeline, loaded.clone()));
+        Ok(loaded)
+    }
+
+    async fn assess(
+        &mut self,
+        store: &Store,
+        options: &OpenOptions,
+        snapshot: &Snapshot,
+        field: &FieldState,
+        described: &mut Field,
+    ) {
+        let Some(interval) = options.rules.health_interval else { return };
+        let (now, track) = (options.clock.now(), field.node.key.address);
+        let index = snapshot.manifest.spatial_index(&field.node);
+        let is_due = |(at, assessed, health): &(Duration, Hash, health::Health)| {
+            health.index != index || (*assessed != track && *at + interval <= now)
+        };
+        if self.health.get(&described.name).is_none_or(is_due) {
+            let health = health::assess(store, options, snapshot, field).await.unwrap_or_else(|error| {
+                tracing::warn!(field = described.name, %error, "cannot assess the index");
+                health::Health { index, ..Default::default() }
+            });
+            self.health.insert(described.name.clone(), (now, track, health));
+        }
+        let (at, assessed, health) = &self.health[&described.name];
+        if *assessed != track {
+            self.stale_at = Some(self.stale_at.unwrap_or(Duration::MAX).min(*at + interval));
+        }
+        health.describe(described);
+        if options.rules.record_health
+            && health.differs_from_recorded(&snapshot.manifest, &field.node, described.advice)
+        {
+            described.chores.push(field_chore(ChoreKind::RecordHealth, track, 0, Some(Duration::ZERO)));
+        }
+    }
+
+    pub fn health_of(&self, field: &str) -> health::Health {
+        self.health.get(field).map(|(_, _, health)| health.clone()).unwrap_or_default()
+    }
+}

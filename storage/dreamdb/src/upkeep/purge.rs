@@ -1,0 +1,156 @@
+//! Purging: which fragments hold deleted records, and what else still does afterwards.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
+
+use compactd_policy::Group;
+use compactd_storage::{Chore, ChoreKind, ErrorKind, Field, JobIo, Result, Store};
+
+use super::hot_shard;
+use crate::bucket::Fragments;
+use crate::hash::Hash;
+use crate::manifest::Manifest;
+use crate::refs;
+use crate::scalar::read_pack;
+use crate::snapshot::{Content, FieldState, Snapshot};
+use crate::spatial::{Cell, Entry, SpatialTrack};
+use crate::tombstones::{self, Tombstones};
+
+/// The anchors of each fragment whose range holds a tombstone. An index does not list them, and without this every
+/// delete would make the next survey read a bucket of every cell again.
+#[derive(Default)]
+pub struct Census {
+    anchors: HashMap<Hash, Vec<u64>>,
+    used: BTreeSet<Hash>,
+}
+
+impl Census {
+    pub fn forget_unused(&mut self) {
+        let used = std::mem::take(&mut self.used);
+        self.anchors.retain(|hash, _| used.contains(hash));
+    }
+
+    /// How many of a fragment's records are deleted, and how many it has. `None` if it is damaged.
+    async fn count(
+        &mut self,
+        hash: Hash,
+        deleted: &Tombstones,
+        read: impl Future<Output = Result<Vec<u64>>>,
+    ) -> Result<Option<(u64, u64)>> {
+        self.used.insert(hash);
+        if let std::collections::hash_map::Entry::Vacant(slot) = self.anchors.entry(hash) {
+            match read.await {
+                Err(error) if error.kind() == ErrorKind::Refused => return Ok(None),
+                anchors => slot.insert(anchors?),
+            };
+        }
+        let anchors = &self.anchors[&hash];
+        Ok(Some((
+            anchors.iter().filter(|anchor| deleted.anchors.contains(anchor)).count() as u64,
+            anchors.len() as u64,
+        )))
+    }
+
+    /// A chore for each group in which at least `share` of the records are deleted. It takes only the fragments
+    /// that hold some; a damaged one is among them, so that the purge refuses it by name.
+    pub async fn propose(
+        &mut self,
+        store: &Store,
+        deleted: &Tombstones,
+        share: f64,
+        field: &FieldState,
+        described: &mut Field,
+    ) -> Result<()> {
+        if deleted.anchors.is_empty() {
+            return Ok(());
+        }
+        let io = JobIo::for_metadata(store);
+        for group in &described.groups {
+            let mut counts = Vec::new();
+            match &field.content {
+                Content::Spatial(track) => {
+                    for entry in Cell::parse(&group.key).map(|cell| track.cell(cell)).unwrap_or_default() {
+                        counts.push(match deleted.anchors.range(entry.range.start..entry.range.end).next() {
+                            Some(_) => self.count(entry.bucket, deleted, bucket_anchors(&io, track, entry)).await?,
+                            None => Some((0, track.layout.records_of(&entry))),
+                        });
+                    }
+                }
+                Content::Scalar(track) => {
+                    for (pack, entries) in track.packs() {
+                        let anchors = async {
+                            Ok(read_pack(&io, &track.dir, pack, &entries).await?.0.into_values().flatten().collect())
+                        };
+                        counts.push(self.count(pack, deleted, anchors).await?);
+                    }
+                }
+                _ => {}
+            }
+            let (gone, all) = counts
+                .iter()
+                .flatten()
+                .fold((0.0, 0.0), |sums, count| (sums.0 + count.0 as f64, sums.1 + count.1 as f64));
+            let affected = group
+                .fragments
+                .iter()
+                .zip(counts)
+                .filter(|(fragment, count)| !fragment.is_held && count.is_none_or(|(gone, _)| gone > 0));
+            let fragments: Vec<_> = affected.map(|(fragment, _)| *fragment).collect();
+            if !fragments.is_empty() && gone >= share * all {
+                let group = Group { key: group.key.clone(), fragments, capacity: group.capacity };
+                described.chores.push(Chore { kind: ChoreKind::Purge, group, due_at: Some(Duration::ZERO) });
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn bucket_anchors(io: &JobIo, track: &SpatialTrack, entry: Entry) -> Result<Vec<u64>> {
+    let (entries, mut anchors) = ([Entry { vectors: None, ..entry }], Vec::new());
+    Fragments::new(io, track, &entries)
+        .for_each(|records| anchors.extend(records.iter().map(|record| record.anchor(0))))
+        .await?;
+    Ok(anchors)
+}
+
+/// What can hold deleted data although the current buckets and packs do not.
+pub async fn still_holding(store: &Store, own_name: &str, snapshot: &Snapshot) -> Result<Vec<String>> {
+    let manifest = &snapshot.manifest;
+    if tombstones::head(manifest)?.is_none() {
+        return Ok(Vec::new());
+    }
+    let mut holders = Vec::new();
+    for (name, hash) in refs::roots(store).await?.into_iter().filter(|(name, _)| name != own_name) {
+        let is_related = |other: Manifest| other.tracks.active.iter().any(|node| snapshot.field_like(node).is_some());
+        if Manifest::load(store, hash).await.map_or(true, is_related) {
+            let kind = if refs::is_tag(&name) {
+                "tag"
+            } else if refs::is_frozen(&name) {
+                "snapshot"
+            } else {
+                "branch"
+            };
+            holders.push(format!("the {kind} `{name}`"));
+        }
+    }
+    let cuttable: Vec<_> = snapshot.fields.iter().map(|field| &field.node).collect();
+    let ancestries = manifest.tracks.ancestries(&cuttable);
+    for field in &snapshot.fields {
+        let (name, modality) = (&field.node.key.field, &field.node.key.modality);
+        if matches!(field.content, Content::Opaque | Content::Graph(_)) {
+            holders.push(format!("the field `{name}` ({modality}), which is of a kind that is not purged"));
+        } else if ancestries.get(name.as_str()).is_some_and(|ancestry| ancestry.kept_bytes > 0) {
+            let reason = manifest.tracks.why_uncuttable(&field.node).unwrap_or("a layer descends from them");
+            holders.push(format!("earlier Tracks of the field `{name}`, which stay in the lineage: {reason}"));
+        }
+        holders.extend(
+            hot_shard::address(manifest, &field.node)
+                .map(|_| format!("the hot shard of the field `{name}`; flush it, then purge again")),
+        );
+    }
+    let registered = manifest.registry.as_map().into_iter().flatten().filter_map(|(name, _)| name.as_text());
+    holders.extend(registered.filter(|name| name.starts_with("text.")).map(|name| format!("the text index `{name}`")));
+    holders
+        .extend(store.list("pkindex").await?.first().map(|_| "what the anchor indexes under pkindex/ name".to_owned()));
+    Ok(holders)
+}
