@@ -154,6 +154,17 @@ fn read_dataset(section: &mut Section, sources: &Sources) -> Result<Result<Datas
     let mut rules = DatasetRules { publish_to: section.get("publish_to", text)?, ..DatasetRules::default() };
     section.read("lineage_cut_share", &mut rules.lineage_cut_share, number(0.0..=1.0))?;
     section.read("protect_branches", &mut rules.protect_branches, switch)?;
+    section.read("flush_hot_shards", &mut rules.flush_hot_shards, switch)?;
+    section.read("purge_deleted_share", &mut rules.purge_deleted_share, or_off(number(0.0..=1.0)))?;
+    section.read("consolidate_graphs", &mut rules.consolidate_graphs, switch)?;
+    section.read("health_interval", &mut rules.health_interval, or_off(duration))?;
+    section.read("record_health", &mut rules.record_health, switch)?;
+    if rules.record_health && (rules.health_interval.is_none() || rules.publish_to.is_some()) {
+        return Err(section.error("record_health", "needs a `health_interval`, and does not go with `publish_to`"));
+    } else if rules.purge_deleted_share.is_some() && rules.publish_to.is_some() {
+        return Err(section
+            .error("purge_deleted_share", "does not go with `publish_to`, whose source keeps the deleted records"));
+    }
     match &rules.publish_to {
         Some(target) if ref_name.contains('*') && !target.contains("{ref}") => {
             return Err(

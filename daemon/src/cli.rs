@@ -72,6 +72,36 @@ pub enum Command {
     /// Read the current version in full and check every hash (read-only)
     #[command(after_help = "Example:\n  compactd verify /var/lib/dreamdb")]
     Verify(Target),
+    /// Turn pending hot shards into buckets and packs now (DreamDB)
+    #[command(after_help = "Example:\n  compactd flush /var/lib/dreamdb --retries 3")]
+    Flush(Chore),
+    /// Drop deleted records from buckets, rerank vectors and packs (DreamDB)
+    ///
+    /// The tombstones stay. The bytes are freed by a later `gc`; the report lists what else still holds them.
+    #[command(after_help = "Example:\n  compactd purge /var/lib/dreamdb")]
+    Purge(Chore),
+    /// Report objects that nothing refers to; with --delete, remove them
+    #[command(
+        after_help = "Examples:\n  compactd gc /var/lib/dreamdb\n  compactd gc /var/lib/dreamdb --keep-manifests 0 --keep-since 1h --delete --writers-paused"
+    )]
+    Gc(Gc),
+    /// Train a new IVF or IMI index and move every record to its new cell (DreamDB)
+    ///
+    /// Branches on the old index cannot be merged afterwards, and an explicit schema in `Dataset.open` must name the new one.
+    #[command(after_help = "Example:\n  compactd retrain /var/lib/dreamdb --field embedding --cells 1024")]
+    Retrain {
+        #[command(flatten)]
+        chore: Chore,
+        /// The new kind of index [default: the old one; ivf in place of LSH]
+        #[arg(long, value_parser = ["ivf", "imi"], ignore_case = true)]
+        algorithm: Option<String>,
+        /// Cells of the new index [default: as before; the square root of the rows in place of LSH]
+        #[arg(long, value_name = "N", value_parser = values::count(2))]
+        cells: Option<usize>,
+    },
+    /// Prune a fresh Vamana graph again around its new and deleted nodes (DreamDB)
+    #[command(after_help = "Example:\n  compactd consolidate /var/lib/dreamdb")]
+    Consolidate(Chore),
     /// Check a config file, with the COMPACTD_… variables laid over it, and show what it means
     #[command(after_help = "Example:\n  compactd check-config /etc/compactd/compactd.toml")]
     CheckConfig {
@@ -132,6 +162,52 @@ pub struct Run {
 pub struct Status {
     #[command(flatten)]
     pub target: Target,
+    /// Do not sample the drift and recall of indexes
+    #[arg(long)]
+    pub no_health: bool,
+    /// Also show what `gc` could free; this lists the whole store
+    #[arg(long)]
+    pub reclaimable: bool,
+    #[command(flatten)]
+    pub keep: Keep,
+}
+
+#[derive(Args)]
+pub struct Chore {
+    #[command(flatten)]
+    pub target: Target,
+    /// Only this field, by modality or by name
+    #[arg(long, visible_alias = "field")]
+    pub modality: Option<String>,
+    /// Also rewrite what a pending branch needs for a union merge
+    #[arg(long)]
+    pub ignore_branches: bool,
+    #[command(flatten)]
+    pub effort: Effort,
+}
+
+#[derive(Args)]
+pub struct Gc {
+    /// The store; all of its Refs are taken into account
+    pub url: String,
+    #[command(flatten)]
+    pub keep: Keep,
+    /// Delete; without this, nothing is changed
+    #[arg(long, requires = "writers_paused")]
+    pub delete: bool,
+    /// Confirm that nothing writes to the store: a commit under way looks like garbage
+    #[arg(long)]
+    pub writers_paused: bool,
+}
+
+#[derive(Args)]
+pub struct Keep {
+    /// Earlier versions of each Ref that stay readable
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    pub keep_manifests: usize,
+    /// Keep whatever was written or replaced within this time
+    #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = values::duration)]
+    pub keep_since: Duration,
 }
 
 #[derive(Args)]

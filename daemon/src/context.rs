@@ -41,7 +41,16 @@ impl Global {
 }
 
 impl Context {
+    /// For a command that runs once: its surveys sample nothing, store nothing and look for no upkeep.
     pub fn new(global: &Global, sources: Sources) -> Result<Context> {
+        let mut context = Context::for_daemon(global, sources)?;
+        for rules in context.config.datasets.iter_mut().map(|dataset| &mut dataset.rules) {
+            (rules.health_interval, rules.purge_deleted_share, rules.records_baselines) = (None, None, false);
+        }
+        Ok(context)
+    }
+
+    pub fn for_daemon(global: &Global, sources: Sources) -> Result<Context> {
         let config = global.load(sources)?;
         logging::start(config.log_format, config.log_level);
         for variable in &config.unknown_variables {

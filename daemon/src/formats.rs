@@ -24,9 +24,16 @@ pub async fn open(
             Err(error) => return Err(error),
         }
     }
-    if let Some((_, names)) = refs(&store).await.map_err(|error| error.within(location))? {
-        let mistake = mistake.unwrap_or_else(|| format!("there is no Ref `{}` in {location}", options.ref_name));
-        return Err(Error::usage(format!("{mistake}; these exist: {}", listing(&names))));
+    let (_, names) = detect(&store).await?;
+    let mistake = mistake.unwrap_or_else(|| format!("there is no Ref `{}` in {location}", options.ref_name));
+    Err(Error::usage(format!("{mistake}; these exist: {}", listing(&names))))
+}
+
+/// As [`refs`], but a store without a dataset is an error.
+pub async fn detect(store: &Store) -> Result<(&'static dyn Format, Vec<String>)> {
+    let location = store.location();
+    if let Some(found) = refs(store).await.map_err(|error| error.within(location))? {
+        return Ok(found);
     }
     let formats: Vec<&str> = FORMATS.iter().map(|format| format.name()).collect();
     let directories = store.directories("").await?;

@@ -116,7 +116,7 @@ async fn wait_until_settled(context: &Context) -> Result<()> {
 }
 
 async fn shape(context: &Context) -> Result<Shape> {
-    let field = FieldSummary::of(&context.open().await?.survey().await?.fields[0]);
+    let field = FieldSummary::of(&context.open().await?.survey().await?.fields[0], Duration::ZERO);
     Ok(Shape {
         fragments: field.fragments,
         reads_per_query: field.fragments as f64 / field.cells as f64,

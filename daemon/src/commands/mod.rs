@@ -1,8 +1,10 @@
 //! One file per command.
 
 mod check_config;
+mod chore;
 mod compact;
 mod demo;
+mod gc;
 mod manual;
 mod plan;
 mod run;
@@ -11,7 +13,7 @@ mod simulate;
 mod status;
 mod verify;
 
-use compactd_storage::Result;
+use compactd_storage::{ChoreKind, Result, RetrainShape};
 
 use crate::cli::{Cli, Command};
 
@@ -22,6 +24,17 @@ pub async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Status(arguments) => status::run(&global, arguments).await,
         Command::Plan(selection) => plan::run(&global, selection).await,
         Command::Verify(target) => verify::run(&global, target).await,
+        Command::Flush(arguments) => chore::run(&global, ChoreKind::Flush, arguments, RetrainShape::default()).await,
+        Command::Purge(arguments) => chore::run(&global, ChoreKind::Purge, arguments, RetrainShape::default()).await,
+        Command::Consolidate(arguments) => {
+            chore::run(&global, ChoreKind::Consolidate, arguments, RetrainShape::default()).await
+        }
+        Command::Retrain { chore, algorithm, cells } => {
+            let shape =
+                RetrainShape { is_two_level: algorithm.map(|algorithm| algorithm.eq_ignore_ascii_case("imi")), cells };
+            chore::run(&global, ChoreKind::Retrain, chore, shape).await
+        }
+        Command::Gc(arguments) => gc::run(&global, arguments).await,
         Command::CheckConfig { file } => check_config::run(&global, &file),
         Command::Simulate(arguments) => simulate::run(&global, arguments).await,
         Command::ExampleConfig => crate::output::print(compactd_config::EXAMPLE),

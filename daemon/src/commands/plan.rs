@@ -40,8 +40,11 @@ pub async fn run(global: &Global, selection: Selection) -> Result<()> {
         moment: Moment { now: context.runtime.clock.now(), ..Moment::default() },
         ..Circumstances::default()
     };
-    let plan =
-        compactd_actors::plan(&survey, &PlanRules { max_cycle_bytes: u64::MAX, ..spec.plan.clone() }, &circumstances)?;
+    let plan = compactd_actors::plan(
+        &survey,
+        &PlanRules { max_cycle_bytes: u64::MAX, does_due_chores: false, ..spec.plan.clone() },
+        &circumstances,
+    )?;
     let before: u64 = survey.fields.iter().map(Field::fragments).sum();
     let after = before - plan.tasks.iter().map(|task| task.merge.reads_saved() as u64).sum::<u64>();
     let merge = |task: &Task| {

@@ -25,7 +25,7 @@ impl Run {
 pub async fn run(global: &Global, arguments: Run) -> Result<()> {
     let stop_requested = signals::stop_requested()?;
     let mut hangups = signals::listen(SignalKind::hangup())?;
-    let mut context = Context::new(global, arguments.sources()?)?;
+    let mut context = Context::for_daemon(global, arguments.sources()?)?;
     if arguments.config.is_none() && !context.target().is_pattern() {
         // A mistyped URL should fail now. With a config file, one bad dataset must not stop the others.
         context.open().await?;

@@ -1,9 +1,12 @@
 //! `compactd status`: fragment counts per field.
 
+use std::time::Duration;
+
 use compactd_actors::FieldSummary;
 use compactd_storage::{Lineage, Result};
 use serde_json::json;
 
+use super::gc;
 use crate::cli::{Global, Status};
 use crate::context::Context;
 use crate::output::{self, bytes, counted};
@@ -11,20 +14,29 @@ use crate::output::{self, bytes, counted};
 const BAR_WIDTH: u64 = 40;
 
 pub async fn run(global: &Global, arguments: Status) -> Result<()> {
-    let context = Context::new(global, arguments.target.sources()?)?;
+    let mut context = Context::new(global, arguments.target.sources()?)?;
+    context.config.datasets[0].rules.health_interval = (!arguments.no_health).then_some(Duration::ZERO);
     let dataset = context.open().await?;
     let survey = dataset.survey().await?;
-    let fields: Vec<FieldSummary> =
-        survey.fields.iter().map(|field| FieldSummary { heat: None, ..FieldSummary::of(field) }).collect();
+    let fields: Vec<FieldSummary> = survey
+        .fields
+        .iter()
+        .map(|field| FieldSummary { heat: None, ..FieldSummary::of(field, context.runtime.clock.now()) })
+        .collect();
     let (url, ref_name) = (context.target().location.to_string(), &context.target().ref_name);
-    let document = json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "lineage": survey.lineage, "fields": fields});
+    let reclaimable =
+        if arguments.reclaimable { Some(gc::find(&context, &arguments.keep, false).await?.bytes()) } else { None };
+    let mut document = json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "lineage": survey.lineage, "fields": fields});
+    reclaimable.into_iter().for_each(|bytes| document["reclaimable_bytes"] = bytes.into());
     output::report(context.json, &document, || {
         let heading = format!("{url} ({}), Ref {ref_name}\nversion {}\n", dataset.format(), survey.version);
         let lineage = survey.lineage.map(|lineage| {
             format!("lineage {:.1}% of {}\n", 100.0 * lineage.share_of(lineage.used), bytes(lineage.limit))
         });
+        let reclaimable = reclaimable.map(|count| format!("reclaimable {}\n", bytes(count)));
         heading
             + &lineage.unwrap_or_default()
+            + &reclaimable.unwrap_or_default()
             + &fields.iter().map(|field| describe(field, survey.lineage)).collect::<String>()
     })
 }
@@ -40,7 +52,7 @@ fn describe(field: &FieldSummary, lineage: Option<Lineage>) -> String {
             worst.fragments
         );
         text += "  fragments     cells\n";
-    } else if field.skipped.is_none() && field.refused.is_none() {
+    } else if field.skipped.is_none() && field.refused.is_none() && field.advice.is_none() {
         text += "  empty\n";
     }
     let tallest = field.histogram.iter().map(|bar| bar.cells).max().unwrap_or(1);
@@ -53,6 +65,10 @@ fn describe(field: &FieldSummary, lineage: Option<Lineage>) -> String {
         );
         text += &format!("{}\n", line.trim_end());
     }
+    for reading in field.readings.iter().filter(|reading| reading.value != 0.0 || reading.name.ends_with("_ratio")) {
+        text += &format!("  {}: {}\n", reading.name.replace('_', " "), (reading.value * 1000.0).round() / 1000.0);
+    }
+    text.extend(field.advice.map(|advice| format!("  action: {advice}\n")));
     let uncuttable = field.uncuttable.zip(lineage).map(|(kept, lineage)| {
         format!("{:.1}% of the limit, as {}", 100.0 * lineage.share_of(kept.bytes), kept.reason)
     });
