@@ -80,6 +80,16 @@ groups:
           summary: "Publishes to {{ $labels.dataset }} ({{ $labels.ref }}) keep losing to other commits"
           runbook: docs/runbook.md#compactdpublishconflicts
 
+      # `schedule-retrain` is left to the dashboard. Two hours span a second sample at the default `health_interval`.
+      - alert: CompactdIndexUnhealthy
+        expr: compactd_index_action{action=~"retrain-now|rebuild-graph"} == 1
+        for: 2h
+        labels:
+          severity: warning
+        annotations:
+          summary: "The index of {{ $labels.field }} in {{ $labels.dataset }} ({{ $labels.ref }}): {{ $labels.action }}"
+          runbook: docs/runbook.md#compactdindexunhealthy
+
       - alert: CompactdDown
         expr: up{job="compactd"} == 0 or absent(up{job="compactd"})
         for: 5m

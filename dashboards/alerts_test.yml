@@ -306,3 +306,45 @@ tests:
       - alertname: CompactdReloadFailed
         eval_time: 2h
         exp_alerts: []
+
+  - name: "fires: an index stays drifted"
+    interval: 1m
+    input_series:
+      - series: compactd_index_action{dataset="d", ref="main", field="f", action="none"}
+        values: 0x180
+      - series: compactd_index_action{dataset="d", ref="main", field="f", action="retrain-now"}
+        values: 1x180
+    alert_rule_test:
+      - alertname: CompactdIndexUnhealthy
+        eval_time: 3h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, field: f, action: retrain-now, severity: warning}
+            exp_annotations:
+              summary: "The index of f in d (main): retrain-now"
+              runbook: docs/runbook.md#compactdindexunhealthy
+
+  - name: "fires: a graph stays past its threshold"
+    interval: 1m
+    input_series:
+      - series: compactd_index_action{dataset="d", ref="main", field="f", action="rebuild-graph"}
+        values: 1x180
+    alert_rule_test:
+      - alertname: CompactdIndexUnhealthy
+        eval_time: 3h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, field: f, action: rebuild-graph, severity: warning}
+            exp_annotations:
+              summary: "The index of f in d (main): rebuild-graph"
+              runbook: docs/runbook.md#compactdindexunhealthy
+
+  - name: "quiet: mild drift, and one bad sample"
+    interval: 1m
+    input_series:
+      - series: compactd_index_action{dataset="d", ref="main", field="f", action="schedule-retrain"}
+        values: 1x120 0x59
+      - series: compactd_index_action{dataset="d", ref="main", field="f", action="retrain-now"}
+        values: 0x120 1x59
+    alert_rule_test:
+      - alertname: CompactdIndexUnhealthy
+        eval_time: 3h
+        exp_alerts: []

@@ -50,13 +50,23 @@ def psi(tmp_path):
 
 
 @contextmanager
-def held_back(directory, store, psi):
+def held_back(directory, store, psi, **options):
     # The real signals are measured, so that they are exported, but never reach these thresholds.
     real_signals = {"disk_throughput": "1000TiB/s", "min_free_memory": 1, "min_free_disk": "off"}
     pressure = {"enabled": True, "psi_file": str(psi), **real_signals}
-    with daemon(directory, dataset_config(store), pressure=pressure) as running:
+    with daemon(directory, dataset_config(store) | options, pressure=pressure) as running:
         running.wait_for_metric("compactd_deferred", 1, reason="io_stall")
         yield running
+
+
+def add_graph_and_hot_shard(store):
+    """Some series exist only while a field has these."""
+    first, *rest = [(anchor, [float(n == anchor) for n in range(datasets.DIM)]) for anchor in range(4)]
+    dataset = store.open()
+    dataset.build_graph_index("graph", "embedding", datasets.DIM, rest, r=4)
+    dataset.append_graph_nodes("graph", [first])
+    dataset.configure_hot_shard(ttl_seconds=3600)
+    dataset.append_many([datasets.one_cell_row(0)], hot=True)
 
 
 @contextmanager
@@ -105,7 +115,10 @@ def test_an_alert_has_a_runbook_entry_a_firing_case_and_a_quiet_one(alert):
 
 
 def test_what_is_named_is_exported_and_what_is_exported_is_documented(fragmented, tmp_path, psi):
+    add_graph_and_hot_shard(fragmented)
+
     with held_back(tmp_path, fragmented, psi) as running:
+        running.wait_for_at_least("compactd_index_action", 1, field="embedding")
         scrape = running.scrape()
 
     families = set(re.findall(r"^# TYPE (\w+)", scrape.text, re.MULTILINE))
@@ -121,7 +134,8 @@ def test_series_start_at_zero_and_do_not_grow_with_cells(store, tmp_path, psi):
 
     datasets.one_cell(store, appends=3)
 
-    with held_back(tmp_path, store, psi) as running:
+    # Health series appear with the first sample, which need not precede the first scrape.
+    with held_back(tmp_path, store, psi, health_interval="off") as running:
         before = running.scrape()
         datasets.append(store, datasets.batches(2, first=0))
         stall(psi, 0)
@@ -137,6 +151,7 @@ def test_series_start_at_zero_and_do_not_grow_with_cells(store, tmp_path, psi):
 
 def test_prometheus_fires_the_fragment_alert_until_compaction_has_run(store, tmp_path, psi):
     datasets.one_cell(store, appends=65, rows=1)
+    add_graph_and_hot_shard(store)
     alert = 'ALERTS{alertname="CompactdFragmentCountHigh",alertstate="firing"}'
 
     with held_back(tmp_path, store, psi) as running, prometheus(tmp_path, running.address) as query:
@@ -144,7 +159,9 @@ def test_prometheus_fires_the_fragment_alert_until_compaction_has_run(store, tmp
         assert store.worst_cell() == 65
 
         stall(psi, 0)
-        running.wait_until(lambda: not query("ALERTS"), "every alert has cleared")
+        # Compaction does not cure the drift of an index whose data is all in one cell.
+        running.wait_until(lambda: not query('ALERTS{alertname!="CompactdIndexUnhealthy"}'), "the alerts have cleared")
+        running.wait_until(lambda: query('ALERTS{alertname="CompactdIndexUnhealthy"}'), "the drift is noticed")
         assert store.worst_cell() == 1
         assert query("compactd_group_fragments_max == 1")
 
