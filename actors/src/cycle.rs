@@ -180,6 +180,16 @@ impl Cycle {
         self.report.unpublished = Some((self.base.clone(), edits));
     }
 
+    /// Every edit that is not known to be published.
+    pub fn unpublished(&self) -> Vec<Edit> {
+        self.batch
+            .iter()
+            .flat_map(|batch| batch.edits.iter())
+            .chain(self.finished.iter().map(|(_, edit)| edit))
+            .cloned()
+            .collect()
+    }
+
     /// Gives up all that has not gone to the publisher.
     pub fn abandon(&mut self) {
         self.abandon_queue();

@@ -1,9 +1,10 @@
 //! Where calls into a format run.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use compactd_storage::{BACKGROUND, Error, Result};
+use compactd_storage::{BACKGROUND, Error, Result, tally_requests};
 use futures::FutureExt;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
@@ -56,13 +57,16 @@ impl Watched {
         Watched { executor, threads: Arc::new(Semaphore::new(4)) }
     }
 
-    /// Fails once `progress` has stayed the same for `timeout`.
+    /// Fails once `work` has made no request for `timeout`.
     pub async fn run<T: Send + 'static>(
         &self,
         timeout: Duration,
-        progress: impl Fn() -> u64,
+
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
+        let requests = Arc::<AtomicU64>::default();
+        let work = tally_requests(requests.clone(), work);
+        let progress = || requests.load(Relaxed);
         let mut running = std::pin::pin!(async {
             let thread = self.threads.clone().acquire_owned().await;
             self.executor.run(work.inspect(move |_| drop(thread))).await

@@ -19,8 +19,7 @@ pub async fn keep(
     let period = duration / 3;
     loop {
         let (started, lease) = (Instant::now(), lease.clone());
-        let tenure =
-            calls.run(duration.max(Duration::from_secs(5)), || 0, async move { lease.hold(duration).await }).await;
+        let tenure = calls.run(duration.max(Duration::from_secs(5)), async move { lease.hold(duration).await }).await;
         let next = match &tenure {
             Ok(Tenure::Held) => started + period,
             Ok(Tenure::Elsewhere { remaining, .. }) => Instant::now() + period.min(*remaining),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use compactd_policy::{Merge, Moment, cheapest_merge, plan_group, rank};
+use compactd_policy::{Merge, Moment, Strategy, cheapest_merge, plan_group, rank};
 use compactd_storage::{Chore, Error, Refusal, Result, Survey, Task, shard_of};
 
 use crate::PlanRules;
@@ -63,6 +63,12 @@ pub fn plan(survey: &Arc<Survey>, rules: &PlanRules, circumstances: &Circumstanc
         let is_own = |key: &str| rules.shard.is_none_or(|(shard, of)| shard_of(key, of) == shard);
         let own_groups = field.groups.iter().filter(|group| is_own(&group.key)).count() as u64;
         cells_examined += (field.cells * own_groups).checked_div(field.groups.len() as u64).unwrap_or(0);
+        if field.lacks_time && rules.policy_for(field).strategy == Strategy::TimeWindow {
+            return Err(Error::usage(format!(
+                "the strategy time-window needs times, and `{}` has none; for a table, set `time_column`",
+                field.name
+            )));
+        }
         let task = |group, merge| Task { survey: survey.clone(), field: position, group, chore: None, merge };
         let is_free = |key: &String| {
             is_own(key) && (excluded.is_empty() || !excluded.contains(&(field.name.clone(), key.clone())))

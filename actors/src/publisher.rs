@@ -50,11 +50,7 @@ impl Actor for Publisher {
     ) -> Result<(), ActorProcessingErr> {
         let PublishRequest { dataset, edits, base, retries, timeout, reply } = request;
         let publisher = self.clone();
-        reply(
-            self.calls
-                .run(timeout, || 0, async move { publisher.publish(&*dataset, &edits, &base, retries).await })
-                .await,
-        );
+        reply(self.calls.run(timeout, async move { publisher.publish(&*dataset, &edits, &base, retries).await }).await);
         Ok(())
     }
 }

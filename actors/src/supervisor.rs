@@ -18,6 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::board::RunningMerge;
 use crate::child::Child;
 use crate::crew::{Assignment, Crew, Serial};
+use crate::cycle::Cycle;
 use crate::executor::Watched;
 use crate::managed::Managed;
 use crate::planner::{PlanRequest, Planner};
@@ -250,7 +251,13 @@ impl State {
             self.survey(serial);
             self.keep_lease(serial);
         }
-        if let Some(outcome) = self.entries.values_mut().find_map(|entry| entry.managed.outcome.take()) {
+        if let Some((outcome, managed)) =
+            self.entries.values_mut().find_map(|Entry { managed, .. }| Some((managed.outcome.take()?, managed)))
+        {
+            if let Some((dataset, edits)) = managed.dataset.clone().zip(managed.cycle.as_ref().map(Cycle::unpublished))
+            {
+                self.runtime.executor.run(async move { dataset.discard(&edits).await }).await;
+            }
             self.reply.take().into_iter().for_each(|reply| drop(reply.send(outcome.clone())));
             return self.myself.stop(None);
         }

@@ -4,7 +4,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Clock, Dataset, Error, Request, Result, Survey};
+use compactd_storage::{Clock, Dataset, Error, Result, Survey};
 use futures::FutureExt;
 
 use crate::executor::Watched;
@@ -20,24 +20,23 @@ pub async fn take_survey(
     clock: Arc<dyn Clock>,
 ) -> Result<Surveyed> {
     let survey = async {
-        let dataset =
-            match dataset {
-                Some(dataset) => dataset,
-                None => {
-                    calls
-                        .run(timeout, || 0, async move {
-                            open().await.inspect(|dataset| dataset.store().clear_dead_scratch())
-                        })
-                        .await?
-                }
-            };
-        let store = dataset.store().clone();
+        let dataset = match dataset {
+            Some(dataset) => dataset,
+            None => calls.run(timeout, open_and_recover(open)).await?,
+        };
+
         let survey = async move {
             let survey = dataset.survey().await?;
             let fields = survey.fields.iter().map(|field| FieldSummary::of(field, clock.now())).collect();
             Ok((dataset, survey, fields))
         };
-        calls.run(timeout, || store.requests(Request::Get), survey).await
+        calls.run(timeout, survey).await
     };
     AssertUnwindSafe(survey).catch_unwind().await.unwrap_or_else(|_| Err(Error::unavailable("the survey panicked")))
+}
+
+async fn open_and_recover(open: Opener) -> Result<Arc<dyn Dataset>> {
+    let dataset = open().await?;
+    dataset.store().clear_dead_scratch();
+    dataset.recover().await.map(|()| dataset)
 }

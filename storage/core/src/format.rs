@@ -9,7 +9,9 @@ use async_trait::async_trait;
 use compactd_policy::{Group, Merge};
 use serde::{Deserialize, Serialize};
 
-use crate::{Chore, ChoreKind, Clock, Entropy, Field, Garbage, JobIo, Key, Result, Retention, Store, Survey, Waste};
+use crate::{
+    Chore, ChoreKind, Clock, Entropy, Error, Field, Garbage, JobIo, Key, Result, Retention, Store, Survey, Waste,
+};
 
 #[async_trait]
 pub trait Format: Send + Sync {
@@ -57,6 +59,9 @@ pub struct DatasetRules {
     /// Whether a survey may store the baseline of an index that has none.
     pub records_baselines: bool,
     pub record_health: bool,
+    pub time_column: Option<String>,
+    pub max_sst_size: u64,
+    pub tombstone_margin: Option<usize>,
     /// The chore that the operator has asked for.
     pub asked_chore: Option<ChoreKind>,
     pub retrain: RetrainShape,
@@ -67,6 +72,16 @@ pub struct DatasetRules {
 pub struct RetrainShape {
     pub is_two_level: Option<bool>,
     pub cells: Option<usize>,
+}
+
+impl DatasetRules {
+    /// For a format that has one pointer to a dataset.
+    pub fn refuse_publish_to(&self, format: &dyn Format) -> Result<()> {
+        match self.publish_to {
+            Some(_) => Err(Error::usage(format!("`publish_to` does not apply to a {} dataset", format.name()))),
+            None => Ok(()),
+        }
+    }
 }
 
 impl Default for DatasetRules {
@@ -82,6 +97,9 @@ impl Default for DatasetRules {
             health_interval: Some(Duration::from_secs(3600)),
             records_baselines: true,
             record_health: false,
+            time_column: None,
+            max_sst_size: 256 << 20,
+            tombstone_margin: None,
             asked_chore: None,
             retrain: RetrainShape::default(),
         }
@@ -95,6 +113,11 @@ pub trait Dataset: Send + Sync {
 
     fn store(&self) -> &Store;
 
+    /// Clears away what a crashed compactd has left. Commands that only read never call it.
+    async fn recover(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// The current version. While it is unchanged, this costs one request and returns the same `Arc`.
     async fn survey(&self) -> Result<Arc<Survey>>;
 
@@ -106,6 +129,9 @@ pub trait Dataset: Send + Sync {
     /// `Conflict` means that nothing was committed. After `Unavailable` the outcome can be unknown: the caller
     /// repeats the call with the same edits, and the format reports the earlier attempt if that landed.
     async fn publish(&self, commit: Commit<'_>) -> Result<Published>;
+
+    /// Tells the format that these edits will not be published, so that it may remove their outputs.
+    async fn discard(&self, _edits: &[Edit]) {}
 
     /// Reads everything that the current version refers to and checks it.
     async fn verify(&self, io: &JobIo) -> Result<Verification>;

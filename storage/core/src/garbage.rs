@@ -35,6 +35,16 @@ impl Waste {
     pub fn new(listed: &Listed, kind: &'static str) -> Waste {
         Waste { key: listed.key.clone(), bytes: listed.bytes, kind }
     }
+
+    /// Deletes `batch`, unless the pointers have moved from `witness` to some other `current` state.
+    pub async fn delete_if_unchanged(store: &Store, current: &str, witness: &str, batch: &[Waste]) -> Result<()> {
+        if current != witness {
+            return Err(Error::conflict(
+                "a Ref moved, so a writer is not paused; the collection stopped. Pause it, then retry",
+            ));
+        }
+        store.delete_all(batch.iter().map(|waste| &waste.key)).await
+    }
 }
 
 impl Garbage {

@@ -2,7 +2,8 @@
 //! syncs, and on S3 it overlaps the uploads.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Write};
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
@@ -14,6 +15,7 @@ use crate::{Error, Key, Meter, Result, Spool, Store, StoredObject};
 
 /// Bounds the descriptors that kept outputs hold.
 const MAX_UNSETTLED: usize = 128;
+const COPY_STEP: usize = 1 << 20;
 
 pub struct JobIo {
     store: Store,
@@ -84,6 +86,36 @@ impl JobIo {
         let bytes = self.store.get_required(key, limit).await?;
         self.meter.read(bytes.len()).await;
         Ok(bytes)
+    }
+
+    /// An object as a file, for a decoder that seeks. From a remote store it is a copy in scratch space.
+    pub async fn local_file(&self, key: &Key) -> Result<File> {
+        let missing = || Error::damaged(key, "the object is missing");
+        if let Backend::Local(local) = self.store.backend() {
+            self.store.count(crate::Request::Get);
+            let (file, len) = local.open(key)?.ok_or_else(missing)?;
+            self.meter.read(len as usize).await;
+            return Ok(file);
+        }
+        let len = self.store.len_of(key).await?.ok_or_else(missing)?;
+        let (mut reader, mut file) = (self.open(key.clone(), len, 4 * COPY_STEP).await?, self.store.scratch_file()?);
+        for offset in (0..len).step_by(COPY_STEP) {
+            let mut block = vec![0; COPY_STEP.min((len - offset) as usize)];
+            reader.read(&mut block).await?;
+            file.write_all(&block).map_err(|cause| Error::io("write", "a scratch file", cause))?;
+        }
+        Ok(file)
+    }
+
+    /// Keeps the content of a scratch file under `key`.
+    pub async fn put_file(&self, key: Key, file: &File) -> Result<StoredObject> {
+        let (mut output, mut block) = (self.create()?, vec![0; COPY_STEP / 4]);
+        while let count @ 1.. =
+            file.read_at(&mut block, output.len).map_err(|cause| Error::io("read", "a scratch file", cause))?
+        {
+            output.append(&block[..count]).await?;
+        }
+        self.keep(key, output).await
     }
 
     /// Starts an object whose name is not known yet. Dropping it leaves nothing behind.

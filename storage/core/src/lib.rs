@@ -28,7 +28,7 @@ pub use lease::{Lease, Owner, Tenure};
 pub use meter::Meter;
 pub use shard::shard_of;
 pub use spool::Spool;
-pub use store::{Key, Listed, Location, Request, Store, StoreOptions, Swap, SwapLock, Versioned};
+pub use store::{Key, Listed, Location, Request, Store, StoreOptions, Swap, SwapLock, Versioned, tally_requests};
 pub use survey::{Chore, ChoreKind, Field, Lineage, Reading, Survey, Uncuttable};
 pub use throttle::{Throttle, Throttles};
 

@@ -44,6 +44,8 @@ pub struct Field {
     pub held: Option<String>,
     /// Any merge in this field would let the format shorten its lineage, and it is time to.
     pub wants_rewrite: bool,
+    /// The spans of its fragments are not times, so there are no windows to group them by.
+    pub lacks_time: bool,
     pub uncuttable: Option<Uncuttable>,
     pub chores: Vec<Chore>,
     pub readings: Vec<Reading>,

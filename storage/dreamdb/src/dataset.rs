@@ -41,12 +41,7 @@ impl Format for DreamDb {
     }
 
     async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[Waste]) -> Result<()> {
-        if gc::witness(store).await? != witness {
-            return Err(Error::conflict(
-                "a Ref moved, so a writer is not paused; the collection stopped. Pause it, then retry",
-            ));
-        }
-        store.delete_all(batch.iter().map(|waste| &waste.key)).await
+        Waste::delete_if_unchanged(store, &gc::witness(store).await?, witness, batch).await
     }
 
     async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>> {

@@ -15,6 +15,7 @@ use object_store::local::LocalFileSystem;
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 
+use super::marker::{self, Marker};
 use super::ownership::Ownership;
 use super::scratch::{Scratch, TempFile};
 use super::{Key, Swap, check_limit};
@@ -139,6 +140,35 @@ impl Local {
         let directory = &self.directories_of(key)[0];
         let opened = self.ownership.create_directories(directory).and_then(|()| File::open(directory));
         wait_for_lock(opened.map_err(|cause| Error::io("open", directory.display(), cause))?, key).await
+    }
+
+    pub fn marker_path(&self, key: &Key) -> PathBuf {
+        self.root.join(format!("{key}.lock"))
+    }
+
+    pub(super) async fn place_marker(&self, key: &Key) -> Result<Marker> {
+        let (path, mut file) = (self.marker_path(key), self.temp_file()?);
+        let failure = |cause| Error::io("lock", key, cause);
+        file.append(marker::SIGNATURE)?;
+        file.sync()
+            .and_then(|()| file.handle().lock())
+            .and_then(|()| self.ownership.create_directories(&self.directories_of(key)[0]))
+            .map_err(failure)?;
+        let deadline = tokio::time::Instant::now() + LOCK_PATIENCE;
+        while tokio::time::Instant::now() < deadline {
+            file = match Marker::place(file, &path).map_err(failure)? {
+                Ok(marker) => return Ok(marker),
+                Err(file) => file,
+            };
+            let _ = marker::clear_dead(&path);
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        Err(Error::new(
+            ErrorKind::Locked,
+            format!(
+                "{key}.lock has been there for {LOCK_PATIENCE:?}; if the process that made it has died, remove it and retry"
+            ),
+        ))
     }
 
     /// The caller holds the pointer's lock.

@@ -4,6 +4,7 @@
 mod key;
 mod local;
 mod location;
+mod marker;
 mod objects;
 mod ownership;
 mod probe;
@@ -24,7 +25,7 @@ pub use key::Key;
 use local::Local;
 pub use location::Location;
 use objects::Objects;
-pub use objects::Request;
+pub use objects::{Request, tally_requests};
 use remote::Remote;
 pub(crate) use scratch::TempFile;
 
@@ -72,7 +73,17 @@ pub enum Swap {
 }
 
 /// Keeps other local writers off a pointer until it is dropped. A remote store has conditional PUTs instead.
-pub struct SwapLock(#[expect(dead_code, reason = "closing the file releases the lock")] Option<File>);
+pub struct SwapLock {
+    _held: Option<Box<dyn Send + Sync>>,
+}
+
+impl SwapLock {
+    const NONE: SwapLock = SwapLock { _held: None };
+
+    fn by(guard: impl Send + Sync + 'static) -> SwapLock {
+        SwapLock { _held: Some(Box::new(guard)) }
+    }
+}
 
 #[derive(Clone)]
 pub struct Store(Arc<Inner>);
@@ -183,28 +194,56 @@ impl Store {
     /// Takes the `flock` on `lock_file`, which the format's own writers take before they move a pointer.
     pub async fn lock(&self, lock_file: &Key) -> Result<SwapLock> {
         match self.backend() {
-            Backend::Local(local) => Ok(SwapLock(Some(local.lock(lock_file).await?))),
-            Backend::Remote(_) => Ok(SwapLock(None)),
+            Backend::Local(local) => Ok(SwapLock::by(local.lock(lock_file).await?)),
+            Backend::Remote(_) => Ok(SwapLock::NONE),
         }
     }
 
     /// As [`Store::lock`], for a pointer of our own, which needs no lock file.
     pub async fn lock_directory_of(&self, key: &Key) -> Result<SwapLock> {
         match self.backend() {
-            Backend::Local(local) => Ok(SwapLock(Some(local.lock_directory_of(key).await?))),
-            Backend::Remote(_) => Ok(SwapLock(None)),
+            Backend::Local(local) => Ok(SwapLock::by(local.lock_directory_of(key).await?)),
+            Backend::Remote(_) => Ok(SwapLock::NONE),
+        }
+    }
+
+    /// As [`Store::lock`], for a format whose lock on `key` is that `<key>.lock` exists.
+    pub async fn lock_by_marker(&self, key: &Key) -> Result<SwapLock> {
+        match self.backend() {
+            Backend::Local(local) => Ok(SwapLock::by(local.place_marker(key).await?)),
+            Backend::Remote(_) => Ok(SwapLock::NONE),
+        }
+    }
+
+    /// Removes such a lock if a compactd has died holding it.
+    pub fn clear_dead_marker(&self, key: &Key) {
+        if let Backend::Local(local) = self.backend() {
+            // There usually is none.
+            let _ = marker::clear_dead(&local.marker_path(key));
         }
     }
 
     /// Durably replaces `key` if it still is `expected`; `None` expects it to be absent.
     /// An `Err` means that nothing was written.
-    pub async fn swap(&self, _held: &SwapLock, key: &Key, expected: Option<&Versioned>, bytes: &[u8]) -> Result<Swap> {
+    pub async fn swap(&self, held: &SwapLock, key: &Key, expected: Option<&Versioned>, bytes: &[u8]) -> Result<Swap> {
+        self.swap_with_metadata(held, key, expected, bytes, &[]).await
+    }
+
+    /// Only S3 has a place for `metadata`.
+    pub async fn swap_with_metadata(
+        &self,
+        _held: &SwapLock,
+        key: &Key,
+        expected: Option<&Versioned>,
+        bytes: &[u8],
+        metadata: &[(&'static str, String)],
+    ) -> Result<Swap> {
         match self.backend() {
             Backend::Local(local) => {
                 self.count(Request::Put);
                 local.swap(key, expected.map(|object| object.bytes.as_ref()), bytes)
             }
-            Backend::Remote(remote) => remote.swap(key, expected, bytes).await,
+            Backend::Remote(remote) => remote.swap(key, expected, bytes, metadata).await,
         }
     }
 

@@ -31,6 +31,15 @@ impl Request {
     }
 }
 
+tokio::task_local! {
+    static TALLY: Arc<AtomicU64>;
+}
+
+/// Runs `work`, counting in `tally` the requests that it makes itself, whatever else uses the same store.
+pub fn tally_requests<F: Future>(tally: Arc<AtomicU64>, work: F) -> impl Future<Output = F::Output> {
+    TALLY.scope(tally, work)
+}
+
 pub(super) struct Objects {
     pub client: Arc<dyn ObjectStore>,
     max_requests: usize,
@@ -60,6 +69,7 @@ impl Objects {
 
     pub fn count(&self, kind: Request) {
         self.requests[kind as usize].fetch_add(1, Relaxed);
+        let _ = TALLY.try_with(|tally| tally.fetch_add(1, Relaxed));
     }
 
     pub async fn send<T>(&self, kind: Request, request: impl Future<Output = T>) -> T {

@@ -9,7 +9,7 @@ pub(super) async fn run(remote: &Remote, key: &Key) -> Result<()> {
     // The content is read back each time, because a rejection can be the answer to a resend of a write that landed.
     let write = async |step: u32, expected: Option<&Versioned>| {
         let content = format!("{{\"version\":1,\"step\":{step}}}");
-        let answer = remote.swap(key, expected, content.as_bytes()).await?;
+        let answer = remote.swap(key, expected, content.as_bytes(), &[]).await?;
         let stored = remote.get(key, 1024).await?.filter(|stored| stored.bytes == content.as_bytes());
         match (answer, stored) {
             (Swap::Unknown(error), None) => Err(error),

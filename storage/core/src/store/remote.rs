@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use object_store::{GetOptions, MultipartUpload, ObjectStoreExt, PutMode, UpdateVersion};
+use object_store::{Attribute, GetOptions, MultipartUpload, ObjectStoreExt, PutMode, PutOptions, UpdateVersion};
 
 use tokio::sync::{OnceCell, oneshot};
 
@@ -73,9 +73,9 @@ impl Remote {
         }
     }
 
-    async fn put(&self, key: &Key, bytes: Bytes, mode: PutMode) -> Result<Swap> {
+    async fn put(&self, key: &Key, bytes: Bytes, options: PutOptions) -> Result<Swap> {
         let path = path_of(key.as_str())?;
-        let request = self.objects.client.put_opts(&path, bytes.into(), mode.into());
+        let request = self.objects.client.put_opts(&path, bytes.into(), options);
         Ok(match self.objects.send(Request::Put, request).await {
             Ok(_) => Swap::Done,
             Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => Swap::Rejected,
@@ -83,13 +83,21 @@ impl Remote {
         })
     }
 
-    pub async fn swap(&self, key: &Key, expected: Option<&Versioned>, bytes: &[u8]) -> Result<Swap> {
+    pub async fn swap(
+        &self,
+        key: &Key,
+        expected: Option<&Versioned>,
+        bytes: &[u8],
+        metadata: &[(&'static str, String)],
+    ) -> Result<Swap> {
         let mode = match expected {
             None => PutMode::Create,
             Some(Versioned { etag: None, .. }) => return Err(Error::io("replace", key, "the store gave no ETag")),
             Some(Versioned { etag, .. }) => PutMode::Update(UpdateVersion { e_tag: etag.clone(), version: None }),
         };
-        self.put(key, Bytes::copy_from_slice(bytes), mode).await
+        let attributes =
+            metadata.iter().map(|(name, value)| (Attribute::Metadata((*name).into()), value.clone())).collect();
+        self.put(key, Bytes::copy_from_slice(bytes), PutOptions { mode, attributes, ..PutOptions::default() }).await
     }
 
     /// Stores an object whose name stands for its content, holding about `memory` bytes of it at a time.
@@ -105,7 +113,7 @@ impl Remote {
         meter.wrote(bytes.len()).await;
         let mut mode = PutMode::Create;
         for attempt in 0..PUT_ATTEMPTS {
-            match self.put(key, bytes.clone(), mode.clone()).await? {
+            match self.put(key, bytes.clone(), mode.clone().into()).await? {
                 Swap::Done => return Ok(()),
                 Swap::Unknown(error) => return Err(error),
                 // "Already exists" is also how a 409 that stored nothing arrives, and what exists may be damaged.

@@ -86,7 +86,11 @@ impl TempFile {
         Ok(TempFile { file, len: 0, written_back: 0 })
     }
 
-    fn handle(&self) -> &File {
+    pub(super) fn path(&self) -> &Path {
+        self.file.path()
+    }
+
+    pub(super) fn handle(&self) -> &File {
         self.file.as_file()
     }
 
