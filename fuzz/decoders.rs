@@ -17,6 +17,7 @@ static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_
     Ok("dreamdb-manifest") => compactd_dreamdb::decoders::manifest,
     Ok("dreamdb-index") => compactd_dreamdb::decoders::index,
     Ok("dreamdb-payload") => compactd_dreamdb::decoders::payload,
+    Ok("tonbo-manifest") => compactd_tonbo::decode_for_fuzzing,
     other => panic!("FUZZ_TARGET is {other:?}"),
 });
 

@@ -277,7 +277,7 @@ pub struct Sharding {
 /// How hard a one-shot command tries.
 #[derive(Args)]
 pub struct Effort {
-    /// If a writer commits first, apply the finished work to its commit, up to this many times
+    /// If a writer commits first, try again on its commit, up to this many times; finished merges are kept
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub retries: u32,
     /// Publish the healthy groups even if others are refused; the exit code is still 4

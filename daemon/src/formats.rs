@@ -4,7 +4,11 @@ use std::sync::Arc;
 
 use compactd_storage::{Dataset, Error, ErrorKind, Format, Location, OpenOptions, Result, Store, StoreOptions};
 
-pub const FORMATS: &[&dyn Format] = &[&compactd_dreamdb::DreamDb];
+pub const FORMATS: &[&dyn Format] = &[
+    &compactd_dreamdb::DreamDb,
+    #[cfg(feature = "tonbo")]
+    &compactd_tonbo::Tonbo,
+];
 
 /// How many names an error lists.
 const SHOWN: usize = 30;

@@ -48,6 +48,8 @@ pub fn spec(world: &Arc<World>, runtime: &Runtime, connection: &FaultyStore, pla
     let Runtime { clock, entropy, .. } = runtime.clone();
     let rules = DatasetRules {
         health_interval: None,
+        time_column: Some("key".to_owned()),
+        tombstone_margin: world.pick(&[None, Some(0)]),
         purge_deleted_share: world.pick(&[None, Some(0.0)]),
         ..DatasetRules::default()
     };

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_actors::PlanRules;
+use compactd_actors::{DatasetStatus, PlanRules};
 use compactd_policy::Strategy;
 use compactd_storage::{ErrorKind, Result};
 use tokio::time::{Instant, sleep};
@@ -13,7 +13,7 @@ use crate::process::{self, Daemon};
 use crate::subject::{self, Subject, Write};
 use crate::world::{Bug, Tally, World};
 
-const SUBJECTS: &[&dyn Subject] = &[&subject::DreamDb];
+const SUBJECTS: &[&dyn Subject] = &[&subject::DreamDb, &subject::Tonbo];
 const WRITES: u64 = 20;
 const DRAIN_PATIENCE: Duration = Duration::from_secs(300);
 
@@ -59,7 +59,9 @@ async fn simulate(world: Arc<World>) -> Verdict<Tally> {
         world.state().crash_rate = 0.0;
         let calm_for = calm_since.get_or_insert_with(Instant::now).elapsed();
         if calm_for > DRAIN_PATIENCE {
-            return Err(format!("the backlog did not drain: {:?}", daemons.map(|daemon| daemon.status().error)));
+            let describe =
+                |status: DatasetStatus| (status.backlog_merges, status.deferred, status.error, status.totals);
+            return Err(format!("the backlog did not drain: {:?}", daemons.map(|daemon| describe(daemon.status()))));
         }
         let is_idle = |daemon: &Daemon| daemon.status().error.is_none() && daemon.status().backlog_merges == 0;
         if calm_for > Duration::from_secs(6)
@@ -72,7 +74,7 @@ async fn simulate(world: Arc<World>) -> Verdict<Tally> {
     writer.await.map_err(|panic| panic.to_string())?.map_err(|error| format!("the writer failed: {error}"))?;
 
     // A reply that never came has been given up on by then.
-    sleep(3 * process::limits().stall_timeout).await;
+    sleep(5 * process::limits().stall_timeout).await;
     check_commits(&world).await?;
     let tally = world.state().tally.clone();
     let counted: u64 = daemons.iter().map(|daemon| daemon.status().totals.publishes).sum();

@@ -91,3 +91,36 @@ impl Subject for DreamDb {
             .collect())
     }
 }
+
+pub struct Tonbo;
+
+#[async_trait]
+impl Subject for Tonbo {
+    fn format(&self) -> &'static dyn Format {
+        &compactd_tonbo::Tonbo
+    }
+
+    fn commits(&self, key: &str) -> bool {
+        key.starts_with("manifest/version/segments/")
+    }
+
+    fn has_updates(&self) -> bool {
+        true
+    }
+
+    async fn create(&self, store: &Store, _: Arc<dyn Clock>) -> Result<()> {
+        compactd_tonbo::sample::create(store).await
+    }
+
+    async fn write(&self, store: &Store, clock: Arc<dyn Clock>, write: &Write) -> Result<()> {
+        let rows = match write {
+            Write::Put(rows) => rows.iter().map(|&(key, value)| (key, Some(value))).collect(),
+            Write::Delete(keys) => keys.iter().map(|&key| (key, None)).collect(),
+        };
+        compactd_tonbo::sample::write(store, &rows, clock.now()).await
+    }
+
+    async fn read(&self, store: &Store, _: Arc<dyn Clock>) -> Result<Model> {
+        compactd_tonbo::sample::read(store).await
+    }
+}

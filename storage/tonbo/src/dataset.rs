@@ -1,0 +1,194 @@
+//! Tonbo behind the format trait.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use compactd_storage::{
+    Commit, Dataset, Edit, Error, Format, Garbage, JobIo, Key, OpenOptions, Published, Result, Retention, Store,
+    Survey, Task, Verification, Waste,
+};
+use parking_lot::Mutex;
+
+use crate::log::{Log, Transaction};
+use crate::manifest::{ObsoleteSst, Sst, Table, sst_key};
+use crate::merge::Merger;
+use crate::reader::Input;
+use crate::survey::{self, TimeSpans};
+use crate::{execute, gc, publish};
+
+pub struct Tonbo;
+
+#[async_trait]
+impl Format for Tonbo {
+    fn name(&self) -> &'static str {
+        "tonbo"
+    }
+
+    async fn refs(&self, store: &Store) -> Result<Vec<String>> {
+        Ok(Table::all(store).await?.into_keys().collect())
+    }
+
+    async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>> {
+        let Some(table) = Table::all(store).await?.remove(&options.ref_name) else { return Ok(None) };
+        options.rules.refuse_publish_to(self)?;
+        Ok(Some(Arc::new(TonboTable {
+            store: store.clone(),
+            options: options.clone(),
+            log: Log::new(store, "version"),
+            table,
+            cache: Mutex::default(),
+            uncommitted: Mutex::default(),
+            in_doubt: Mutex::default(),
+        })))
+    }
+
+    async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage> {
+        gc::find(store, retention).await
+    }
+
+    async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[Waste]) -> Result<()> {
+        Waste::delete_if_unchanged(store, &gc::witness(store).await?, witness, batch).await
+    }
+}
+
+struct TonboTable {
+    store: Store,
+    options: OpenOptions,
+    log: Log,
+    table: Table,
+    cache: Mutex<(Option<Arc<Survey>>, TimeSpans)>,
+    /// Outputs of this process that no segment can name. Only these are ever discarded.
+    uncommitted: Mutex<BTreeSet<Key>>,
+    in_doubt: Mutex<Option<Arc<Attempt>>>,
+}
+
+struct Attempt {
+    transaction: Transaction,
+    edits: Vec<Edit>,
+    published: Published,
+    obsolete: Vec<ObsoleteSst>,
+    /// Those of its outputs that were ours to discard.
+    own_outputs: Vec<Key>,
+}
+
+fn lost() -> Error {
+    Error::conflict("the host committed during the compaction, so nothing was published")
+}
+
+impl TonboTable {
+    async fn send(&self, attempt: Arc<Attempt>) -> Result<Published> {
+        *self.in_doubt.lock() = Some(attempt.clone());
+        let has_landed = self.log.commit(&attempt.transaction).await?;
+        if !has_landed {
+*self.in_doubt.lock() = None;
+            self.uncommitted.lock().extend(attempt.own_outputs.iter().cloned());
+            return Err(lost());
+        }
+        if let Err(error) =
+            publish::note_obsolete(&self.store, &self.table, &attempt.obsolete, self.options.clock.now()).await
+        {
+            tracing::warn!(%error, "the replaced files are not in the gc log; `compactd gc` will find them");
+        }
+        self.discard(&attempt.edits).await;
+// Only now: if the steps above hang, the repeat still has to report this commit.
+*self.in_doubt.lock() = None;
+        Ok(attempt.published.clone())
+    }
+
+    async fn verify_sst(&self, io: &JobIo, sst: &Sst) -> Result<u64> {
+        let (before, inputs) = (io.meter().bytes_read(), Input::of(io, sst).await?);
+        Merger::new(&self.table.primary_key_columns, &inputs[0])?.run(io, inputs, |_, _, _| Ok(())).await?;
+        Ok(io.meter().bytes_read() - before)
+    }
+}
+
+#[async_trait]
+impl Dataset for TonboTable {
+    fn format(&self) -> &'static str {
+        Tonbo.name()
+    }
+
+    fn store(&self) -> &Store {
+        &self.store
+    }
+
+    async fn recover(&self) -> Result<()> {
+        let now = self.options.clock.now();
+        self.log.recover(now).await?;
+        Log::new(&self.store, "gc").recover(now).await.map(drop)
+    }
+
+    async fn survey(&self) -> Result<Arc<Survey>> {
+        let seq = self.log.position().await?.seq();
+        let (known, mut times) = self.cache.lock().clone();
+        if let Some(survey) = known.filter(|survey| survey.version == seq.to_string()) {
+            return Ok(survey);
+        }
+        let state = self.table.state(&self.log, seq).await?;
+        let field = survey::describe(&self.store, &self.table, &state.version, &self.options.rules, &mut times).await?;
+        let survey = Arc::new(Survey {
+            version: seq.to_string(),
+            fields: vec![field],
+            lineage: None,
+            is_behind: false,
+            snapshot: Arc::new(state),
+        });
+        *self.cache.lock() = (Some(survey.clone()), times);
+        Ok(survey)
+    }
+
+    async fn execute(&self, task: &Task, io: &JobIo) -> Result<Edit> {
+        let edit = execute::execute(task, io, &self.table, &self.options).await?;
+        self.uncommitted.lock().extend(edit.outputs.iter().map(|output| output.key.clone()));
+        Ok(edit)
+    }
+
+    async fn publish(&self, commit: Commit<'_>) -> Result<Published> {
+        let in_doubt = self.in_doubt.lock().clone();
+        if let Some(attempt) = in_doubt.filter(|attempt| attempt.edits == commit.edits) {
+            return self.send(attempt).await;
+        }
+        let position = self.log.recover(self.options.clock.now()).await?;
+        if commit.base.is_some_and(|base| base != position.seq().to_string()) {
+            return Err(lost());
+        }
+        let mut state = self.table.state(&self.log, position.seq()).await?;
+        let (applied, obsolete) = publish::apply(&mut state.version, commit.edits)?;
+        if !applied.contains(&true) {
+            self.discard(commit.edits).await;
+            return Ok(Published { version: None, applied });
+        }
+        let named = commit
+            .edits
+            .iter()
+            .zip(&applied)
+            .filter(|(_, is_applied)| **is_applied)
+            .flat_map(|(edit, _)| &edit.outputs);
+        let own_outputs = named.filter_map(|output| self.uncommitted.lock().take(&output.key)).collect();
+        let published = Published { version: Some((position.seq() + 1).to_string()), applied };
+        let transaction = Transaction::new(&position, state.into_records()?)?;
+        self.send(Arc::new(Attempt { transaction, edits: commit.edits.to_vec(), published, obsolete, own_outputs }))
+            .await
+    }
+
+    async fn discard(&self, edits: &[Edit]) {
+        let keys: Vec<Key> = edits
+            .iter()
+            .flat_map(|edit| &edit.outputs)
+            .filter_map(|output| self.uncommitted.lock().take(&output.key))
+            .collect();
+        if let Err(error) = self.store.delete_all(keys.iter()).await {
+            tracing::warn!(%error, "cannot remove unpublished outputs; `compactd gc` will find them");
+        }
+    }
+
+    async fn verify(&self, io: &JobIo) -> Result<Verification> {
+        let state = self.table.state(&self.log, self.log.position().await?.seq()).await?;
+        let mut report = Verification::default();
+        for (_, sst) in state.version.all() {
+            report.record(sst_key(&sst.data_path)?, self.verify_sst(io, sst).await)?;
+        }
+        Ok(report)
+    }
+}

@@ -1,0 +1,196 @@
+//! What the logs hold. Every structure is closed: a field that we do not know is refused by name.
+
+use std::collections::BTreeMap;
+
+use compactd_storage::{Error, Key, Result, Store};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::log::{Log, Record, Segment};
+
+/// The Ref of a root that has only one table, whatever that is called.
+const ONLY_TABLE: &str = "main";
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Catalog {
+    pub tables: BTreeMap<String, Value>,
+    pub next_table_ordinal: u64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Table {
+    pub table_id: String,
+    pub name: String,
+    pub schema_fingerprint: String,
+    pub primary_key_columns: Vec<String>,
+    pub schema_version: u32,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TableHead {
+    pub table_id: String,
+    pub schema_version: u32,
+    pub wal_floor: Value,
+    pub last_manifest_txn: Option<u64>,
+}
+
+/// The WAL fields and the watermark are the host's, and are carried over as they are.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Version {
+    pub table_id: String,
+    pub commit_timestamp: u64,
+    pub ssts: Vec<Vec<Sst>>,
+    #[serde(default)]
+    pub wal_segments: Vec<Value>,
+    pub wal_floor: Value,
+    pub tombstone_watermark: Value,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Sst {
+    pub data_path: String,
+    pub delete_path: Option<String>,
+    pub sst_id: u64,
+    pub stats: Option<Stats>,
+    pub wal_segments: Option<Vec<String>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Stats {
+    pub rows: u64,
+    pub bytes: u64,
+    pub tombstones: u64,
+    /// One tagged cell for each key column.
+    pub min_key: Option<Vec<Value>>,
+    pub max_key: Option<Vec<Value>>,
+    pub min_commit_ts: Option<u64>,
+    pub max_commit_ts: Option<u64>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct GcPlan {
+    pub obsolete_ssts: Vec<ObsoleteSst>,
+    pub obsolete_wal_segments: Vec<Value>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ObsoleteSst {
+    pub id: u64,
+    pub level: usize,
+    pub data_path: String,
+    pub delete_path: Option<String>,
+}
+
+pub fn sst_key(path: &str) -> Result<Key> {
+    Key::new(format!("sst/{path}"))
+}
+
+impl Sst {
+    pub fn paths(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.data_path).chain(&self.delete_path)
+    }
+
+    pub fn oldest_commit(&self) -> u64 {
+        self.stats.as_ref().and_then(|stats| stats.min_commit_ts).unwrap_or(0)
+    }
+}
+
+impl Version {
+    /// Each SST with its level, in the order of the group's fragments.
+    pub fn all(&self) -> impl Iterator<Item = (usize, &Sst)> + Clone {
+        self.ssts.iter().enumerate().flat_map(|(level, ssts)| ssts.iter().map(move |sst| (level, sst)))
+    }
+
+    pub fn add(&mut self, level: usize, ssts: impl IntoIterator<Item = Sst>) {
+        self.ssts.resize_with(self.ssts.len().max(level + 1), Vec::new);
+        self.ssts[level].extend(ssts);
+        self.ssts[level].sort_by_key(|sst| sst.sst_id);
+        while self.ssts.pop_if(|level| level.is_empty()).is_some() {}
+    }
+}
+
+/// A table as of one segment of the version log.
+#[derive(Clone)]
+pub struct State {
+    pub head: TableHead,
+    pub version: Version,
+}
+
+impl State {
+    /// The records that commit this state as the next version.
+    pub fn into_records(mut self) -> Result<Vec<Record>> {
+        let next = self.version.commit_timestamp.saturating_add(1);
+        (self.version.commit_timestamp, self.head.last_manifest_txn) = (next, Some(next));
+        let id = &self.head.table_id;
+        Ok(vec![
+            Record::put(head_key(id), "TableHead", &self.head)?,
+            Record::put(version_key(id, next), "TableVersion", &self.version)?,
+        ])
+    }
+}
+
+pub fn head_key(table_id: &str) -> Value {
+    json!({"TableHead": {"table_id": table_id}})
+}
+
+pub fn table_key(table_id: &str) -> Value {
+    json!({"TableMeta": {"table_id": table_id}})
+}
+
+fn version_key(table_id: &str, version: u64) -> Value {
+    json!({"TableVersion": {"table_id": table_id, "manifest_ts": version}})
+}
+
+impl Table {
+    /// The tables of a root, by the names that `--ref` takes.
+    pub async fn all(store: &Store) -> Result<BTreeMap<String, Table>> {
+        let log = Log::new(store, "catalog");
+        let seq = log.position().await?.seq();
+        let ids: Vec<String> = log
+            .get::<Catalog>(seq, &"Root".into())
+            .await?
+            .into_iter()
+            .flat_map(|catalog| catalog.tables.into_keys())
+            .collect();
+        let mut tables = BTreeMap::new();
+        for id in &ids {
+            let table: Table = log
+                .get(seq, &table_key(id))
+                .await?
+                .ok_or_else(|| Error::damaged("manifest/catalog", format!("the table {id} has no entry")))?;
+            tables.insert(if ids.len() == 1 { ONLY_TABLE.to_owned() } else { table.name.clone() }, table);
+        }
+        Ok(tables)
+    }
+
+    pub async fn state(&self, log: &Log, seq: u64) -> Result<State> {
+        let id = &self.table_id;
+        let unborn = || TableHead { table_id: id.clone(), schema_version: self.schema_version, ..TableHead::default() };
+        let head = log.get(seq, &head_key(id)).await?.unwrap_or_else(unborn);
+        let version = match head.last_manifest_txn {
+            None => Some(Version { table_id: id.clone(), ..Version::default() }),
+            Some(version) => log.get(seq, &version_key(id, version)).await?,
+        };
+        Ok(State {
+            version: version
+                .ok_or_else(|| Error::damaged("manifest/version", "the table's current version is missing"))?,
+            head,
+        })
+    }
+}
+
+pub fn decode_for_fuzzing(bytes: &[u8]) {
+    let records = serde_json::from_slice::<Segment>(bytes).into_iter().flat_map(|segment| segment.records);
+    for version in records.filter_map(|record| record.payload::<Version>().ok()?) {
+        crate::keys::spans(version.all().map(|(_, sst)| sst));
+        version.all().flat_map(|(_, sst)| sst.paths()).for_each(|path| drop(sst_key(path)));
+    }
+}

@@ -1,0 +1,110 @@
+//! A small writer and reader of a table of numbers, for simulations. Each write is one commit and one level-0 SST.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow_array::cast::AsArray;
+use arrow_array::types::UInt64Type;
+use arrow_array::{ArrayRef, RecordBatch, UInt64Array};
+use compactd_storage::{Entropy, Error, JobIo, Result, Store};
+
+use crate::execute::store_sst;
+use crate::keys::{COMMIT_COLUMN, KeyCodec};
+use crate::log::{Log, Position, Record, Transaction};
+use crate::manifest::{Catalog, Table, table_key};
+use crate::merge::Merger;
+use crate::reader::{Batch, Input};
+use crate::writer::{Shape, SstWriter};
+
+fn table() -> Table {
+    Table {
+        table_id: "sample".to_owned(),
+        name: "sample".to_owned(),
+        schema_fingerprint: String::new(),
+        primary_key_columns: vec!["key".to_owned()],
+        schema_version: 1,
+    }
+}
+
+async fn commit(log: &Log, after: &Position, records: Vec<Record>) -> Result<()> {
+    if log.commit(&Transaction::new(after, records)?).await? {
+        Ok(())
+    } else {
+        Err(Error::conflict("another commit came first"))
+    }
+}
+
+pub async fn create(store: &Store) -> Result<()> {
+    let (log, table) = (Log::new(store, "catalog"), table());
+    let catalog = Catalog { tables: [(table.table_id.clone(), Default::default())].into(), next_table_ordinal: 1 };
+    let records = vec![
+        Record::put("Root".into(), "Catalog", &catalog)?,
+        Record::put(table_key(&table.table_id), "TableMeta", &table)?,
+    ];
+    commit(&log, &log.position().await?, records).await
+}
+
+/// `None` deletes a key.
+pub async fn write(store: &Store, rows: &BTreeMap<u64, Option<u64>>, now: Duration) -> Result<()> {
+    let (log, io) = (Log::new(store, "version"), JobIo::for_metadata(store));
+    let position = log.recover(now).await?;
+    let (mut state, commit_ts) = (table().state(&log, position.seq()).await?, position.seq() + 1);
+
+    let commits = UInt64Array::from(vec![commit_ts; rows.len()]);
+    let column = |values: UInt64Array| Arc::new(values) as ArrayRef;
+    let values = ("value", column(rows.values().map(|value| value.unwrap_or(0)).collect()));
+    let data = RecordBatch::try_from_iter([
+        ("key", column(rows.keys().copied().collect())),
+        values,
+        (COMMIT_COLUMN, column(commits.clone())),
+    ])
+    .map_err(Error::usage)?;
+    let codec = KeyCodec::new(&table().primary_key_columns, &data.schema()).map_err(Error::usage)?;
+    let mut writer = SstWriter::new(
+        store,
+        &codec,
+        data.schema(),
+        Shape { row_group_rows: 64, expected: [64; 2], file_bytes: u64::MAX, files: 1 },
+    );
+    let batch = |rows: RecordBatch| {
+        Ok::<_, Error>(Batch {
+            keys: codec.encode(&rows).map_err(Error::usage)?,
+            commits: commits.clone(),
+            rows: Arc::new(rows),
+        })
+    };
+    let batches = [batch(data.clone())?, batch(data.project(&[0, 2]).map_err(Error::usage)?)?];
+    for (row, is_tombstone) in rows.values().map(Option::is_none).enumerate() {
+        writer.push(&batches[usize::from(is_tombstone)], row, is_tombstone)?;
+    }
+    for written in writer.finish()? {
+        state.version.add(
+            0,
+            [store_sst(&io, written, 0, commit_ts, &Entropy::seeded(now.as_nanos() as u64), &mut Vec::new()).await?],
+        );
+    }
+    io.settle().await?;
+    commit(&log, &position, state.into_records()?).await
+}
+
+/// The rows of the newest segment, even if the head has not reached it.
+pub async fn read(store: &Store) -> Result<BTreeMap<u64, u64>> {
+    let (log, io) = (Log::new(store, "version"), JobIo::for_metadata(store));
+    let mut seq = log.position().await?.seq();
+    while log.segment(seq + 1).await?.is_some() {
+        seq += 1;
+    }
+    let (mut inputs, mut rows) = (Vec::new(), BTreeMap::new());
+    for (_, sst) in table().state(&log, seq).await?.version.all() {
+        inputs.extend(Input::of(&io, sst).await?);
+    }
+    let Some(first) = inputs.first() else { return Ok(rows) };
+    let collect = |batch: &Batch, row, is_tombstone: bool| {
+        let number = |column: usize| batch.rows.column(column).as_primitive::<UInt64Type>().value(row);
+        rows.extend((!is_tombstone).then(|| (number(0), number(1))));
+        Ok(())
+    };
+    Merger::new(&table().primary_key_columns, first)?.run(&io, inputs, collect).await?;
+    Ok(rows)
+}

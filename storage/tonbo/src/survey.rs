@@ -1,0 +1,121 @@
+//! A table version as the pipeline sees it: one field with one group.
+
+use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use arrow_schema::{DataType, TimeUnit};
+use compactd_policy::{Fragment, Group, Span};
+use compactd_storage::{DatasetRules, Error, Field, Reading, Result, Store};
+use parquet::arrow::parquet_to_arrow_schema;
+use parquet::file::metadata::ParquetMetaDataReader;
+use parquet::file::statistics::Statistics;
+
+use crate::keys;
+use crate::manifest::{Sst, Stats, Table, Version, sst_key};
+
+const FOOTER_BYTES: u64 = 64 << 20;
+
+/// The range of the time column in each data file; `None` in one that has only tombstones.
+pub type TimeSpans = BTreeMap<String, Option<Span>>;
+
+pub async fn describe(
+    store: &Store,
+    table: &Table,
+    version: &Version,
+    rules: &DatasetRules,
+    times: &mut TimeSpans,
+) -> Result<Field> {
+    let ssts = || version.all().map(|(_, sst)| sst);
+    let mut spans = keys::spans(ssts());
+    if let Some(column) = &rules.time_column {
+        times.retain(|path, _| ssts().any(|sst| sst.data_path == *path));
+        for sst in ssts() {
+            if !times.contains_key(&sst.data_path) {
+                times.insert(sst.data_path.clone(), time_span(store, sst, column).await?);
+            }
+        }
+        let latest = times.values().flatten().map(|span| span.last).max().unwrap_or(0);
+        spans = ssts().map(|sst| times[&sst.data_path].unwrap_or(Span { first: latest, last: latest })).collect();
+    }
+
+    // The host pads every file with over a megabyte of bloom filter, so sizes go by rows, at the best rate seen.
+    let stats: Vec<Stats> = ssts().map(|sst| sst.stats.clone().unwrap_or_default()).collect();
+    let bytes_per_row =
+        stats.iter().filter(|stats| stats.rows > 0).map(|stats| stats.bytes.div_ceil(stats.rows)).min().unwrap_or(1);
+    let fragment = |((sst, stats), span): ((&Sst, &Stats), Span)| {
+        let mut identity = DefaultHasher::new();
+        sst.data_path.hash(&mut identity);
+        let size = stats.rows.saturating_add(stats.tombstones).saturating_mul(bytes_per_row).min(rules.max_sst_size);
+        Fragment { size, span, identity: identity.finish(), bytes: stats.bytes, is_held: false }
+    };
+    let fragments: Vec<Fragment> = ssts().zip(&stats).zip(spans).map(fragment).collect();
+    let groups = Vec::from_iter((!fragments.is_empty()).then(|| Group {
+        key: "ssts".to_owned(),
+        fragments,
+        capacity: rules.max_sst_size,
+    }));
+    let total =
+        |count: fn(&Stats) -> u64| stats.iter().map(|stats| count(stats) as f64).fold(0.0, |sum, count| sum + count);
+    Ok(Field {
+        name: table.name.clone(),
+        modality: format!("key={}", table.primary_key_columns.join(",")),
+        kind: "table",
+        cells: groups.len() as u64,
+        groups,
+        lacks_time: rules.time_column.is_none(),
+        readings: vec![
+            Reading::new(
+                "stored_rows",
+                "Rows in the table's SSTs, older versions included.",
+                total(|stats| stats.rows),
+            ),
+            Reading::new("stored_tombstones", "Tombstones that the dataset keeps.", total(|stats| stats.tombstones)),
+        ],
+        ..Field::default()
+    })
+}
+
+/// In nanoseconds, from the file's footer.
+async fn time_span(store: &Store, sst: &Sst, column: &str) -> Result<Option<Span>> {
+    let key = sst_key(&sst.data_path)?;
+    let damaged = |cause: &dyn std::fmt::Display| Error::damaged(&key, cause);
+    let len = store
+        .len_of(&key)
+        .await?
+        .filter(|len| *len > 8)
+        .ok_or_else(|| damaged(&"the object is missing or truncated"))?;
+    let tail = store.get_range(&key, len - 8..len).await?;
+    let footer_len = u64::from(u32::from_le_bytes([tail[0], tail[1], tail[2], tail[3]])).min(FOOTER_BYTES).min(len - 8);
+    let footer = ParquetMetaDataReader::decode_metadata(&store.get_range(&key, len - 8 - footer_len..len - 8).await?)
+        .map_err(|cause| damaged(&cause))?;
+
+    let file = footer.file_metadata();
+    let schema =
+        parquet_to_arrow_schema(file.schema_descr(), file.key_value_metadata()).map_err(|cause| damaged(&cause))?;
+    let nanos_per_unit: u64 = match schema.field_with_name(column).map(|field| field.data_type()) {
+        Ok(DataType::Timestamp(TimeUnit::Second, _)) => 1_000_000_000,
+        Ok(DataType::Timestamp(TimeUnit::Millisecond, _) | DataType::Date64) => 1_000_000,
+        Ok(DataType::Timestamp(TimeUnit::Microsecond, _)) => 1_000,
+        Ok(DataType::Timestamp(TimeUnit::Nanosecond, _) | DataType::Int64 | DataType::UInt64) => 1,
+        _ => {
+            let names: Vec<&str> = schema.fields().iter().map(|field| field.name().as_str()).collect();
+            return Err(Error::usage(format!(
+                "`time_column`: `{column}` is no timestamp or 64-bit integer column; the table has {}",
+                names.join(", ")
+            )));
+        }
+    };
+    let chunks = footer
+        .row_groups()
+        .iter()
+        .flat_map(|group| group.columns())
+        .filter(|chunk| chunk.column_path().parts() == [column]);
+    let nanos = |time: &i64| (*time.max(&0) as u64).saturating_mul(nanos_per_unit);
+    let span = |statistics: &Statistics| match statistics {
+        Statistics::Int64(range) => {
+            Some(Span { first: nanos(range.min_opt()?), last: nanos(range.max_opt()?).max(nanos(range.min_opt()?)) })
+        }
+        _ => None,
+    };
+    Ok(chunks.filter_map(|chunk| span(chunk.statistics()?)).reduce(Span::join))
+}
