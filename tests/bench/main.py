@@ -12,11 +12,12 @@ import growth
 import rate_limit
 import s3_latency
 import speed
+import tonbo
 from harness import Options
 from support.binary import REPOSITORY
 from support.s3 import DUMMY_CREDENTIALS
 
-SECTIONS = {"speed": speed.run, "growth": growth.run, "s3": s3_latency.run, "rate": rate_limit.run}
+SECTIONS = {"speed": speed.run, "growth": growth.run, "s3": s3_latency.run, "rate": rate_limit.run, "tonbo": tonbo.run}
 
 
 def hardware(data: Path) -> str:

@@ -1,0 +1,114 @@
+//! An application that embeds Tonbo. It answers each JSON line on standard input with `{"ok": …}` or
+//! `{"error": …}`. The first line opens the table, and the end of the input closes it.
+
+mod rows;
+
+use std::io::stdin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tonbo::db::{
+    AwsCreds, BatchesThreshold, CompactionOptions, CompactionStrategy, DbBuilder, LeveledPlannerConfig, ObjectSpec,
+    S3Spec,
+};
+
+use crate::rows::Layout;
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// Opening replays the WAL from its floor. With large segments that would restore rows that a merge has lost.
+const WAL_SEGMENT_BYTES: usize = 4096;
+const COMPACTION_TICK: Duration = Duration::from_millis(2);
+
+/// A macro, because the bounds that Tonbo puts on a file system cannot be named from outside.
+macro_rules! serve {
+    ($builder:expr, $open:expr, $layout:expr) => {{
+        let mut builder = $builder
+            .wal_segment_bytes(WAL_SEGMENT_BYTES)
+            .with_seal_policy(Arc::new(BatchesThreshold { batches: 1 }))
+            .with_minor_compaction(1, 0);
+        if $open["own_compaction"] == true {
+            builder = builder.with_compaction_options(merge_all_of_level_0());
+        }
+        let db = builder.open().await?;
+        answer(Ok(Value::Null));
+        while let Some(request) = next_request()? {
+            let outcome: Result<Value> = async {
+                match string(&request, "op")? {
+                    "ingest" => {
+                        let (batch, deletes) = $layout.batch(list(&request, "rows")?)?;
+                        db.ingest_with_tombstones(batch, deletes).await?;
+                    }
+                    "fill" => db.ingest($layout.batch(&generated(&request)?)?.0).await?,
+                    "transaction" => {
+                        let mut transaction = db.begin_transaction().await?;
+                        transaction.upsert_batch(&$layout.batch(list(&request, "rows")?)?.0)?;
+                        transaction.commit().await?;
+                    }
+                    "scan" => return Ok(json!($layout.rows(&db.scan().collect().await?)?)),
+                    "lookup" => {
+                        let found = db.scan().filter($layout.key_filter(&request["key"])?).collect().await?;
+                        return Ok(json!($layout.rows(&found)?));
+                    }
+                    "sweep" => return Ok(json!(db.sweep_sst_objects().await?.deleted_objects)),
+                    other => return Err(format!("unknown op {other}").into()),
+                }
+                Ok(Value::Null)
+            }
+            .await;
+            answer(outcome);
+        }
+    }};
+}
+
+#[tokio::main(worker_threads = 2)]
+async fn main() -> Result<()> {
+    let open = next_request()?.ok_or("no table to open")?;
+    let layout = Layout::new(list(&open, "keys")?)?;
+    let builder = match layout.keys {
+        1 => DbBuilder::from_schema_key_name(layout.schema.clone(), "k0")?,
+        keys => DbBuilder::from_schema_key_indices(layout.schema.clone(), (0..keys).collect())?,
+    };
+    if let Some(root) = open["root"].as_str() {
+        serve!(builder.on_disk(root)?, open, layout);
+    } else {
+        let mut spec = S3Spec::new(string(&open, "bucket")?, string(&open, "prefix")?, AwsCreds::from_env()?);
+        spec.endpoint = Some(string(&open, "endpoint")?.to_owned());
+        spec.region = Some("us-east-1".to_owned());
+        spec.sign_payload = Some(true);
+        serve!(builder.object_store(ObjectSpec::s3(spec))?, open, layout);
+    }
+    Ok(())
+}
+
+fn merge_all_of_level_0() -> CompactionOptions {
+    let planner =
+        LeveledPlannerConfig { l0_trigger: 2, l0_max_inputs: 1000, max_inputs_per_task: 1000, ..Default::default() };
+    CompactionOptions::new().strategy(CompactionStrategy::Leveled(planner)).periodic_tick(COMPACTION_TICK)
+}
+
+/// `count` rows with the string keys `start`, `start + step` and so on, and values that do not compress.
+fn generated(request: &Value) -> Result<Vec<Value>> {
+    let number = |name: &str| request[name].as_u64().ok_or(format!("{name} must be a number"));
+    let (start, step, count) = (number("start")?, number("step")?, number("count")?);
+    let row = |n: u64| json!([[format!("key-{n:012}")], (n ^ start << 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 24]);
+    Ok((0..count).map(|index| row(start + index * step)).collect())
+}
+
+fn next_request() -> Result<Option<Value>> {
+    let mut line = String::new();
+    Ok(if stdin().read_line(&mut line)? == 0 { None } else { Some(serde_json::from_str(&line)?) })
+}
+
+fn answer(outcome: Result<Value>) {
+    println!("{}", outcome.map_or_else(|error| json!({ "error": error.to_string() }), |value| json!({ "ok": value })));
+}
+
+fn string<'a>(request: &'a Value, name: &str) -> Result<&'a str> {
+    Ok(request[name].as_str().ok_or(format!("{name} must be a string"))?)
+}
+
+fn list<'a>(request: &'a Value, name: &str) -> Result<&'a [Value]> {
+    Ok(request[name].as_array().ok_or(format!("{name} must be a list"))?)
+}

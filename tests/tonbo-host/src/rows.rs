@@ -1,0 +1,103 @@
+//! Between the tests' JSON and Arrow. A row is `[[key cells], value]`, and a null value deletes the key.
+
+use std::sync::Arc;
+
+use arrow_array::RecordBatch;
+use arrow_schema::{DataType, Field, Schema, SchemaRef};
+use serde_json::{Value, json};
+use tonbo::db::{Expr, ScalarValue};
+
+use crate::Result;
+
+const FIXED_WIDTH: i32 = 8;
+
+/// The key columns, then `value`, `time` and `text`.
+pub struct Layout {
+    pub schema: SchemaRef,
+    pub keys: usize,
+}
+
+impl Layout {
+    pub fn new(key_types: &[Value]) -> Result<Self> {
+        let mut fields = Vec::new();
+        for (index, name) in key_types.iter().enumerate() {
+            let data_type = match name.as_str().ok_or("a key type must be a string")? {
+                "FixedSizeBinary" => DataType::FixedSizeBinary(FIXED_WIDTH),
+                name => name.parse()?,
+            };
+            fields.push(Field::new(format!("k{index}"), data_type, false));
+        }
+        fields.push(Field::new("value", DataType::Int64, true));
+        fields.push(Field::new("time", DataType::Int64, true));
+        fields.push(Field::new("text", DataType::Utf8, true));
+        Ok(Self { schema: Arc::new(Schema::new(fields)), keys: key_types.len() })
+    }
+
+    /// The batch, and which of its rows are deletes. `time` repeats the value, so that tests can choose it.
+    pub fn batch(&self, rows: &[Value]) -> Result<(RecordBatch, Vec<bool>)> {
+        let mut columns = Vec::new();
+        for index in 0..self.keys {
+            let data_type = self.schema.field(index).data_type();
+            let cells = rows.iter().map(|row| scalar(data_type, &row[0][index])).collect::<Result<Vec<_>>>()?;
+            columns.push(ScalarValue::iter_to_array(cells)?);
+        }
+        let values = || rows.iter().map(|row| row[1].as_i64());
+        let numbers = ScalarValue::iter_to_array(values().map(ScalarValue::Int64))?;
+        let texts = ScalarValue::iter_to_array(values().map(|value| ScalarValue::Utf8(value.map(text))))?;
+        columns.extend([numbers.clone(), numbers, texts]);
+        Ok((RecordBatch::try_new(self.schema.clone(), columns)?, values().map(|value| value.is_none()).collect()))
+    }
+
+    /// Fails if the columns of a row do not belong together.
+    pub fn rows(&self, batches: &[RecordBatch]) -> Result<Vec<Value>> {
+        let mut rows = Vec::new();
+        for batch in batches {
+            for row in 0..batch.num_rows() {
+                let cells = batch.columns().iter().map(|column| cell(ScalarValue::try_from_array(column, row)?));
+                let cells = cells.collect::<Result<Vec<_>>>()?;
+                match cells.split_at(self.keys) {
+                    (key, [value, time, words]) if value == time && *words == json!(value.as_i64().map(text)) => {
+                        rows.push(json!([key, value]));
+                    }
+                    _ => return Err(format!("a torn row: {cells:?}").into()),
+                }
+            }
+        }
+        Ok(rows)
+    }
+
+    pub fn key_filter(&self, key: &Value) -> Result<Expr> {
+        let equal = |(index, field): (usize, &Arc<Field>)| {
+            Ok(Expr::eq(field.name().as_str(), scalar(field.data_type(), &key[index])?))
+        };
+        let mut parts =
+            self.schema.fields().iter().take(self.keys).enumerate().map(equal).collect::<Result<Vec<_>>>()?;
+        Ok(if parts.len() == 1 { parts.remove(0) } else { Expr::and(parts) })
+    }
+}
+
+fn text(value: i64) -> String {
+    format!("the value is {value}, or {value:x} in hexadecimal")
+}
+
+fn scalar(data_type: &DataType, cell: &Value) -> Result<ScalarValue> {
+    let bytes = || cell.as_str().map(|text| text.as_bytes().to_vec());
+    Ok(match (data_type, cell) {
+        (DataType::Binary, _) => ScalarValue::Binary(bytes()),
+        (DataType::LargeBinary, _) => ScalarValue::LargeBinary(bytes()),
+        (DataType::FixedSizeBinary(width), _) => ScalarValue::FixedSizeBinary(*width, bytes()),
+        (DataType::Utf8, Value::String(text)) => ScalarValue::Utf8(Some(text.clone())),
+        (_, Value::String(text)) => ScalarValue::try_from_string(text.clone(), data_type)?,
+        _ => ScalarValue::try_from_string(cell.to_string(), data_type)?,
+    })
+}
+
+fn cell(scalar: ScalarValue) -> Result<Value> {
+    Ok(match scalar {
+        ScalarValue::Utf8(text) | ScalarValue::LargeUtf8(text) => json!(text),
+        ScalarValue::Binary(bytes) | ScalarValue::LargeBinary(bytes) | ScalarValue::FixedSizeBinary(_, bytes) => {
+            json!(bytes.map(String::from_utf8).transpose()?)
+        }
+        other => serde_json::from_str(&other.to_string())?,
+    })
+}
