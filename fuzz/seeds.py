@@ -1,5 +1,6 @@
-"""Fills the fuzzers' corpus with objects that the real systems wrote."""
+"""Fills the fuzzers' corpus with valid objects."""
 
+import json
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -31,6 +32,14 @@ def dreamdb_seeds(directory: Path) -> Iterator[tuple[str, bytes]]:
         yield f"dreamdb-{target}", data
 
 
+def tonbo_seeds() -> Iterator[tuple[str, bytes]]:
+    stats = {"rows": 1, "bytes": 9, "tombstones": 0, "min_key": [{"Str": "a"}], "max_key": [{"F64": 1.5}, {"Bin": [1]}]}
+    ssts = [[{"data_path": "L0/1.parquet", "sst_id": 1, "stats": stats}]]
+    version = {"table_id": "t", "commit_timestamp": 1, "ssts": ssts, "wal_floor": None, "tombstone_watermark": None}
+    record = {"key": "Root", "op": "Put", "value": {"kind": "TableVersion", "payload": version}}
+    yield "tonbo-manifest", json.dumps({"txn_id": 1, "records": [record]}).encode()
+
+
 def config_seeds() -> Iterator[tuple[str, bytes]]:
     lines = (REPOSITORY / "config/compactd.example.toml").read_text().splitlines()
     kept = [line.lstrip("#") for line in lines if not line.startswith(("# ", "[metrics]", "#listen"))]
@@ -39,7 +48,7 @@ def config_seeds() -> Iterator[tuple[str, bytes]]:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for target, data in [*dreamdb_seeds(Path(scratch)), *config_seeds()]:
+        for target, data in [*dreamdb_seeds(Path(scratch)), *tonbo_seeds(), *config_seeds()]:
             path = Path(sys.argv[1], target, hash_text(hash_of(data)))
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(data)

@@ -81,7 +81,7 @@ impl TonboTable {
         *self.in_doubt.lock() = Some(attempt.clone());
         let has_landed = self.log.commit(&attempt.transaction).await?;
         if !has_landed {
-*self.in_doubt.lock() = None;
+            *self.in_doubt.lock() = None;
             self.uncommitted.lock().extend(attempt.own_outputs.iter().cloned());
             return Err(lost());
         }
@@ -91,8 +91,8 @@ impl TonboTable {
             tracing::warn!(%error, "the replaced files are not in the gc log; `compactd gc` will find them");
         }
         self.discard(&attempt.edits).await;
-// Only now: if the steps above hang, the repeat still has to report this commit.
-*self.in_doubt.lock() = None;
+        // Only now: if the steps above hang, the repeat still has to report this commit.
+        *self.in_doubt.lock() = None;
         Ok(attempt.published.clone())
     }
 

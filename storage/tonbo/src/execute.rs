@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use compactd_storage::{Edit, Entropy, Error, JobIo, OpenOptions, Result, StoredObject, Task};
 use serde::{Deserialize, Serialize};
 
-use crate::manifest::{Sst, State, Stats, Table, sst_key};
+use crate::manifest::{OWN_NAME, Sst, State, Stats, Table, sst_key};
 use crate::merge::Merger;
 use crate::reader::Input;
 use crate::writer::{Shape, SstWriter, Written};
@@ -85,7 +85,7 @@ pub async fn store_sst(
     entropy: &Entropy,
     objects: &mut Vec<StoredObject>,
 ) -> Result<Sst> {
-    let stem = format!("L{level}/{sst_id:020}-compactd-{:016x}", entropy.draw());
+    let stem = format!("L{level}/{sst_id:020}{OWN_NAME}{:016x}", entropy.draw());
     let (data_path, delete_path) = (format!("{stem}.parquet"), format!("{stem}.delete.parquet"));
     objects.push(io.put_file(sst_key(&data_path)?, &written.data).await?);
     if let Some(file) = &written.tombstones {

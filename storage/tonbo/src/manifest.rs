@@ -11,6 +11,9 @@ use crate::log::{Log, Record, Segment};
 /// The Ref of a root that has only one table, whatever that is called.
 const ONLY_TABLE: &str = "main";
 
+/// In the name of every SST that we write.
+pub const OWN_NAME: &str = "-compactd-";
+
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Catalog {

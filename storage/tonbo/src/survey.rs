@@ -11,9 +11,13 @@ use parquet::file::metadata::ParquetMetaDataReader;
 use parquet::file::statistics::Statistics;
 
 use crate::keys;
-use crate::manifest::{Sst, Stats, Table, Version, sst_key};
+use crate::manifest::{OWN_NAME, Sst, Stats, Table, Version, sst_key};
 
 const FOOTER_BYTES: u64 = 64 << 20;
+/// The host gives each key column of even the smallest file a bloom filter of this size, which a merge does not keep.
+const HOST_BLOOM_BYTES: u64 = 1 << 20;
+/// The manifest has no size for a sidecar.
+const TOMBSTONE_BYTES: u64 = 8;
 
 /// The range of the time column in each data file; `None` in one that has only tombstones.
 pub type TimeSpans = BTreeMap<String, Option<Span>>;
@@ -38,14 +42,17 @@ pub async fn describe(
         spans = ssts().map(|sst| times[&sst.data_path].unwrap_or(Span { first: latest, last: latest })).collect();
     }
 
-    // The host pads every file with over a megabyte of bloom filter, so sizes go by rows, at the best rate seen.
     let stats: Vec<Stats> = ssts().map(|sst| sst.stats.clone().unwrap_or_default()).collect();
-    let bytes_per_row =
-        stats.iter().filter(|stats| stats.rows > 0).map(|stats| stats.bytes.div_ceil(stats.rows)).min().unwrap_or(1);
     let fragment = |((sst, stats), span): ((&Sst, &Stats), Span)| {
         let mut identity = DefaultHasher::new();
         sst.data_path.hash(&mut identity);
-        let size = stats.rows.saturating_add(stats.tombstones).saturating_mul(bytes_per_row).min(rules.max_sst_size);
+        let padding = if sst.data_path.contains(OWN_NAME) {
+            0
+        } else {
+            HOST_BLOOM_BYTES * table.primary_key_columns.len() as u64
+        };
+        let data = stats.bytes.checked_sub(padding).unwrap_or(stats.bytes);
+        let size = data.saturating_add(stats.tombstones.saturating_mul(TOMBSTONE_BYTES)).clamp(1, rules.max_sst_size);
         Fragment { size, span, identity: identity.finish(), bytes: stats.bytes, is_held: false }
     };
     let fragments: Vec<Fragment> = ssts().zip(&stats).zip(spans).map(fragment).collect();
