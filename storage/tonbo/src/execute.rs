@@ -10,9 +10,11 @@ use crate::merge::Merger;
 use crate::reader::Input;
 use crate::writer::{Shape, SstWriter, Written};
 
-/// An open SST holds a batch and a page of each column, and two descriptors. More than fit are merged in rounds.
-const MEMORY_PER_SST: usize = 2 << 20;
-const MAX_OPEN_SSTS: usize = 64;
+/// An open SST holds a dictionary and a page of each column, which grow with its rows until they are full.
+/// More SSTs than fit into the read memory are merged in rounds.
+const MEMORY_PER_ROW: u64 = 64;
+const MEMORY_PER_SST: std::ops::RangeInclusive<u64> = (1 << 20)..=(8 << 20);
+const MAX_READ_MEMORY: u64 = 40 << 20;
 const ROW_GROUP_ROWS_PER_LEVEL: u64 = 32 << 10;
 
 /// The body of an edit.
@@ -108,7 +110,10 @@ async fn merge(
     shape: Shape,
     horizon: u64,
 ) -> Result<(Vec<Written>, Option<u64>)> {
-    let fan_in = (io.memory() / MEMORY_PER_SST).clamp(2, MAX_OPEN_SSTS);
+    let per_sst = (shape.expected[0] / ssts.len().max(1) as u64)
+        .saturating_mul(MEMORY_PER_ROW)
+        .clamp(*MEMORY_PER_SST.start(), *MEMORY_PER_SST.end());
+    let fan_in = ((io.memory() as u64 / 2).min(MAX_READ_MEMORY) / per_sst).max(2) as usize;
     let (mut merger, mut open): (Option<Merger>, Vec<(u32, Vec<Input>)>) = (None, Vec::new());
     for (position, sst) in ssts.iter().enumerate() {
         open.push((0, Input::of(io, sst).await?));

@@ -4,10 +4,10 @@ use std::fs::File;
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
-use arrow_schema::SchemaRef;
+use arrow_schema::{DataType, SchemaRef};
 use compactd_storage::{Error, Result, Store};
 use parquet::arrow::ArrowWriter;
-use parquet::basic::{Compression, ZstdLevel};
+use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::ColumnPath;
 
@@ -88,6 +88,18 @@ impl<'a> SstWriter<'a> {
         for column in self.codec.columns.iter().map(|name| ColumnPath::from(name.as_str())) {
             properties = properties.set_column_bloom_filter_fpp(column.clone(), BLOOM_FALSE_POSITIVES);
             properties = properties.set_column_bloom_filter_ndv(column, expected.clamp(1, self.shape.row_group_rows));
+        }
+        // The last key column rarely repeats, but neighbours in it are alike: differences beat a dictionary.
+        if let Some((name, field)) =
+            self.codec.columns.last().and_then(|name| Some((name.as_str(), schema.field_with_name(name).ok()?)))
+        {
+            let encoding = match field.data_type() {
+                DataType::Utf8 | DataType::Binary => Encoding::DELTA_BYTE_ARRAY,
+                integer if integer.is_integer() => Encoding::DELTA_BINARY_PACKED,
+                _ => Encoding::PLAIN,
+            };
+            properties =
+                properties.set_column_dictionary_enabled(name.into(), false).set_column_encoding(name.into(), encoding);
         }
         ArrowWriter::try_new(self.store.scratch_file()?, schema, Some(properties.build())).map_err(failure)
     }
