@@ -18,6 +18,7 @@ static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_
     Ok("dreamdb-index") => compactd_dreamdb::decoders::index,
     Ok("dreamdb-payload") => compactd_dreamdb::decoders::payload,
     Ok("tonbo-manifest") => compactd_tonbo::decode_for_fuzzing,
+    Ok("rfdb") => compactd_rfdb::decode_for_fuzzing,
     other => panic!("FUZZ_TARGET is {other:?}"),
 });
 

@@ -1,6 +1,7 @@
 """Fills the fuzzers' corpus with valid objects."""
 
 import json
+import struct
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -40,6 +41,14 @@ def tonbo_seeds() -> Iterator[tuple[str, bytes]]:
     yield "tonbo-manifest", json.dumps({"txn_id": 1, "records": [record]}).encode()
 
 
+def rfdb_seeds() -> Iterator[tuple[str, bytes]]:
+    """One edge, without the filters and zone map that a merge does not read."""
+    body = bytes(40) + struct.pack("<4I", 1, 1, 0, 1) + b"x"
+    header = struct.pack("<4sHBx3Q", b"SGV2", 2, 1, 1, 32 + len(body), 0)
+    yield "rfdb", header + body + struct.pack("<5Q2I", 72, 72, 72, 72, 72, 48, 0x46545232)
+    yield "rfdb", json.dumps({"version": 2, "added_tombstone_edges": [[1, 2, "t"]], "tags": {}}).encode()
+
+
 def config_seeds() -> Iterator[tuple[str, bytes]]:
     lines = (REPOSITORY / "config/compactd.example.toml").read_text().splitlines()
     kept = [line.lstrip("#") for line in lines if not line.startswith(("# ", "[metrics]", "#listen"))]
@@ -48,7 +57,7 @@ def config_seeds() -> Iterator[tuple[str, bytes]]:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for target, data in [*dreamdb_seeds(Path(scratch)), *tonbo_seeds(), *config_seeds()]:
+        for target, data in [*dreamdb_seeds(Path(scratch)), *tonbo_seeds(), *rfdb_seeds(), *config_seeds()]:
             path = Path(sys.argv[1], target, hash_text(hash_of(data)))
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(data)

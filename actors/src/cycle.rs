@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use compactd_storage::{Edit, Key, Published, Refusal, Task, shard_of};
+use compactd_storage::{Counts, Edit, Key, Published, Refusal, Task, shard_of};
 use serde::Serialize;
 use tokio::time::Instant;
 
@@ -35,6 +35,8 @@ pub struct Report {
     /// Where a shard's worker left its edits.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub result: Option<Key>,
+    #[serde(flatten)]
+    pub counts: Counts,
     /// After a purge.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub still_holding: Option<Vec<String>>,
@@ -46,16 +48,22 @@ pub struct Report {
 }
 
 impl Report {
+    fn add_counts(&mut self, counts: &Counts) {
+        counts.iter().for_each(|(name, count)| *self.counts.entry(name.clone()).or_default() += count);
+    }
+
     /// Counts a publish of `edits`, and returns how many merges and fragments it committed.
     pub(crate) fn count(&mut self, edits: &[Edit], published: &Published) -> (u64, u64) {
         let (mut merges, mut fragments) = (0, 0);
         for (edit, _) in edits.iter().zip(&published.applied).filter(|(_, is_applied)| **is_applied) {
             merges += 1;
             fragments += edit.fragments;
+            self.add_counts(&edit.counts);
             if self.compacted_groups.insert((edit.field.clone(), edit.group.clone())) {
                 self.cells_compacted += edit.cells;
             }
         }
+        self.add_counts(&published.counts);
         self.merges += merges;
         self.merges_dropped += edits.len() as u64 - merges;
         self.fragments_collapsed += fragments;
@@ -176,7 +184,7 @@ impl Cycle {
     /// Puts the finished edits into the report instead of a commit.
     pub fn keep_edits(&mut self) {
         let edits = self.seal_batch().edits.to_vec();
-        self.published(&Published { version: None, applied: vec![true; edits.len()] });
+        self.published(&Published { applied: vec![true; edits.len()], ..Published::default() });
         self.report.unpublished = Some((self.base.clone(), edits));
     }
 

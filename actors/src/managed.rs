@@ -246,6 +246,9 @@ impl Managed {
             // A standby's job is to survey, and that has worked.
             return self.board.update(|status| status.error = status.error.take().filter(|_| self.tenure.is_none()));
         }
+        if let Some(reason) = plan.survey.locked.filter(|_| plan.has_work() || self.is_one_shot) {
+            return self.wait_for_lock(Error::new(ErrorKind::Locked, reason));
+        }
         // Merging later, just before the publish, takes in more fragments for the same rewrite.
         if let Some(due) = self.publish_due().filter(|_| plan.has_work()) {
             self.next_survey = self.next_survey.min(due);
@@ -263,6 +266,14 @@ impl Managed {
         self.has_failed = false;
         self.defer(None);
         self.cycle.insert(Cycle::new(plan)).is_forced = is_forced;
+    }
+
+    fn wait_for_lock(&mut self, error: Error) {
+        if self.is_one_shot {
+            return self.fail("a publish", error);
+        }
+        self.board.update(|status| status.error = Some(error.to_string()));
+        self.defer(Some(Deferral::Locked));
     }
 
     fn show_quarantine(&self) {
@@ -420,10 +431,7 @@ impl Managed {
             ErrorKind::Conflict if !self.is_one_shot => {
                 log!(warn, self, "keeps losing the CAS; pausing before the next try")
             }
-            ErrorKind::Locked if !self.is_one_shot => {
-                self.board.update(|status| status.error = Some(error.to_string()));
-                self.defer(Some(Deferral::Locked));
-            }
+            ErrorKind::Locked => self.wait_for_lock(error),
             ErrorKind::Refused | ErrorKind::Usage | ErrorKind::Expired => {
                 let Batch { tasks, .. } = cycle.batch.take().unwrap_or_default();
                 tasks.iter().for_each(|task| self.quarantine.strike(task, error.clone(), self.interval));

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use compactd_policy::{Merge, Moment, Strategy, cheapest_merge, plan_group, rank};
-use compactd_storage::{Chore, Error, Refusal, Result, Survey, Task, shard_of};
+use compactd_storage::{Chore, ChoreKind, Error, Refusal, Result, Survey, Task, shard_of};
 
 use crate::PlanRules;
 
@@ -75,7 +75,10 @@ pub fn plan(survey: &Arc<Survey>, rules: &PlanRules, circumstances: &Circumstanc
         };
         let is_wanted = |chore: &Chore| match rules.only_chore {
             Some(kind) => chore.kind == kind,
-            None => rules.does_due_chores && chore.due_at.is_some_and(|due_at| due_at <= moment.now),
+            None => {
+                (rules.does_due_chores || chore.kind == ChoreKind::Fold)
+                    && chore.due_at.is_some_and(|due_at| due_at <= moment.now)
+            }
         };
         let mut taken = BTreeSet::new();
         for (position, chore) in

@@ -220,7 +220,8 @@ pub struct Selection {
     /// full, tiered, leveled or time-window
     #[arg(long, default_value = "full")]
     pub strategy: String,
-    /// With `full`: take cells that have more fragments than this [default: 1]
+    /// With `full`: take cells that have more fragments than this. RFDB: the level-0 segments that a shard needs
+    /// [default: 1]
     #[arg(long, value_name = "N")]
     pub threshold: Option<String>,
     /// Take at most this many cells, in key order; 0 takes all

@@ -8,6 +8,8 @@ pub const FORMATS: &[&dyn Format] = &[
     &compactd_dreamdb::DreamDb,
     #[cfg(feature = "tonbo")]
     &compactd_tonbo::Tonbo,
+    #[cfg(feature = "rfdb")]
+    &compactd_rfdb::Rfdb,
 ];
 
 /// How many names an error lists.

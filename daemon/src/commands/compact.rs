@@ -66,8 +66,10 @@ fn describe(report: &Report) -> String {
     }
     let held: String = report.held.iter().map(|note| format!("{note}; --ignore-branches overrides this\n")).collect();
     let Some(version) = &report.manifest else { return format!("{held}Nothing to publish: examined {examined}.") };
+    let counts: String =
+        report.counts.iter().map(|(name, count)| format!("{}: {count}\n", name.replace('_', " "))).collect();
     format!(
-        "{held}Compacted {} of {examined}, collapsing {}.\nRead {} and wrote {}.\nPublished {version}",
+        "{held}Compacted {} of {examined}, collapsing {}.\n{counts}Read {} and wrote {}.\nPublished {version}",
         report.cells_compacted,
         counted(report.fragments_collapsed, "fragment"),
         bytes(report.bytes_read),

@@ -18,6 +18,7 @@ impl Selection {
             .target
             .sources()?
             .with_flag("dataset.policy.strategy", Some(&self.strategy))
+            .with_flag("dataset.level0_threshold", self.threshold.as_deref().or(Some("1")))
             .with_flag("dataset.publish_to", self.publish_to.as_ref())
             .with_flag("dataset.lineage_cut_share", self.lineage_cut_share.as_ref())
             .with_flag("dataset.protect_branches", self.ignore_branches.then_some(false));

@@ -26,7 +26,7 @@ pub async fn run(global: &Global, arguments: Status) -> Result<()> {
     let (url, ref_name) = (context.target().location.to_string(), &context.target().ref_name);
     let reclaimable =
         if arguments.reclaimable { Some(gc::find(&context, &arguments.keep, false).await?.bytes()) } else { None };
-    let mut document = json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "lineage": survey.lineage, "fields": fields});
+    let mut document = json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "locked": survey.locked, "lineage": survey.lineage, "fields": fields});
     reclaimable.into_iter().for_each(|bytes| document["reclaimable_bytes"] = bytes.into());
     output::report(context.json, &document, || {
         let heading = format!("{url} ({}), Ref {ref_name}\nversion {}\n", dataset.format(), survey.version);
@@ -37,6 +37,7 @@ pub async fn run(global: &Global, arguments: Status) -> Result<()> {
         heading
             + &lineage.unwrap_or_default()
             + &reclaimable.unwrap_or_default()
+            + &survey.locked.map(|reason| format!("locked: {reason}\n")).unwrap_or_default()
             + &fields.iter().map(|field| describe(field, survey.lineage)).collect::<String>()
     })
 }

@@ -62,6 +62,7 @@ pub struct DatasetRules {
     pub time_column: Option<String>,
     pub max_sst_size: u64,
     pub tombstone_margin: Option<usize>,
+    pub level0_threshold: usize,
     /// The chore that the operator has asked for.
     pub asked_chore: Option<ChoreKind>,
     pub retrain: RetrainShape,
@@ -100,6 +101,7 @@ impl Default for DatasetRules {
             time_column: None,
             max_sst_size: 256 << 20,
             tombstone_margin: None,
+            level0_threshold: 4,
             asked_chore: None,
             retrain: RetrainShape::default(),
         }
@@ -172,6 +174,8 @@ impl Task {
     }
 }
 
+pub type Counts = std::collections::BTreeMap<String, u64>;
+
 /// A finished merge: "replace these entries with those". It applies to any version that still has its inputs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Edit {
@@ -180,6 +184,9 @@ pub struct Edit {
     /// Cells rewritten and fragments replaced, as the format's own tools count them.
     pub cells: u64,
     pub fragments: u64,
+    /// Figures of the format's own for the report, which adds them up.
+    #[serde(default, skip_serializing_if = "Counts::is_empty")]
+    pub counts: Counts,
     /// The objects that have to exist when the edit is published.
     pub outputs: Vec<StoredObject>,
     /// The replacement itself, in the format's own encoding.
@@ -206,6 +213,14 @@ pub struct Published {
     pub version: Option<String>,
     /// For each edit: false if it was dropped because its inputs are gone.
     pub applied: Vec<bool>,
+    pub counts: Counts,
+}
+
+impl Published {
+    /// Every edit was dropped.
+    pub fn nothing(edits: &[Edit]) -> Published {
+        Published { applied: vec![false; edits.len()], ..Published::default() }
+    }
 }
 
 /// A group, or a whole field, that was set aside.

@@ -16,7 +16,6 @@ pub struct Retention {
     pub since: Duration,
 }
 
-#[derive(Default)]
 pub struct Garbage {
     /// In the order of deletion: what refers to an object comes before that object.
     pub objects: Vec<Waste>,
@@ -35,19 +34,24 @@ impl Waste {
     pub fn new(listed: &Listed, kind: &'static str) -> Waste {
         Waste { key: listed.key.clone(), bytes: listed.bytes, kind }
     }
-
-    /// Deletes `batch`, unless the pointers have moved from `witness` to some other `current` state.
-    pub async fn delete_if_unchanged(store: &Store, current: &str, witness: &str, batch: &[Waste]) -> Result<()> {
-        if current != witness {
-            return Err(Error::conflict(
-                "a Ref moved, so a writer is not paused; the collection stopped. Pause it, then retry",
-            ));
-        }
-        store.delete_all(batch.iter().map(|waste| &waste.key)).await
-    }
 }
 
 impl Garbage {
+    /// `objects` out of all that are `listed`.
+    pub fn among<'a>(listed: impl Iterator<Item = &'a Listed>, objects: Vec<Waste>, witness: String) -> Garbage {
+        let garbage = Garbage { objects, kept_bytes: 0, witness };
+        Garbage { kept_bytes: listed.map(|listed| listed.bytes).sum::<u64>() - garbage.bytes(), ..garbage }
+    }
+
+    /// Fails if the pointers have moved since the garbage was found.
+    pub fn check_witness(current: &str, found_at: &str) -> Result<()> {
+        if current == found_at {
+            Ok(())
+        } else {
+            Err(Error::conflict("a Ref moved, so a writer is not paused; the collection stopped. Pause it, then retry"))
+        }
+    }
+
     pub fn bytes(&self) -> u64 {
         self.objects.iter().map(|waste| waste.bytes).sum()
     }

@@ -18,8 +18,8 @@ mod throttle;
 pub use clock::{Clock, Entropy, SystemClock};
 pub use error::{Error, ErrorKind, Result};
 pub use format::{
-    Commit, Dataset, DatasetRules, Edit, Format, OpenOptions, Problem, Published, Refusal, RetrainShape, StoredObject,
-    Task, Verification,
+    Commit, Counts, Dataset, DatasetRules, Edit, Format, OpenOptions, Problem, Published, Refusal, RetrainShape,
+    StoredObject, Task, Verification,
 };
 pub use garbage::{Garbage, Retention, Waste, collect_garbage};
 pub use job::{ShardResult, ShardedJob};

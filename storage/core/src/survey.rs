@@ -16,11 +16,24 @@ pub struct Survey {
     pub lineage: Option<Lineage>,
     /// A publish is due even without a merge, as when a second Ref has fallen behind its source.
     pub is_behind: bool,
+    /// Why nothing can be published at present.
+    pub locked: Option<&'static str>,
     /// Whatever the format needs to run merges that were planned on this survey.
     pub snapshot: Arc<dyn Any + Send + Sync>,
 }
 
 impl Survey {
+    pub fn new(version: impl ToString, fields: Vec<Field>, snapshot: impl Any + Send + Sync) -> Survey {
+        Survey {
+            version: version.to_string(),
+            fields,
+            lineage: None,
+            is_behind: false,
+            locked: None,
+            snapshot: Arc::new(snapshot),
+        }
+    }
+
     pub fn snapshot<T: Any>(&self) -> Result<&T> {
         self.snapshot.downcast_ref().ok_or_else(|| Error::usage("the survey belongs to another format"))
     }
@@ -91,11 +104,13 @@ pub enum ChoreKind {
     Retrain,
     Consolidate,
     RecordHealth,
+    /// The one merge of a format that leaves a strategy no choice. `compact` does it too.
+    Fold,
 }
 
 impl ChoreKind {
     pub fn name(self) -> &'static str {
-        ["flush", "purge", "retrain", "consolidate", "record-health"][self as usize]
+        ["flush", "purge", "retrain", "consolidate", "record-health", "fold"][self as usize]
     }
 }
 

@@ -41,7 +41,8 @@ impl Format for DreamDb {
     }
 
     async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[Waste]) -> Result<()> {
-        Waste::delete_if_unchanged(store, &gc::witness(store).await?, witness, batch).await
+        Garbage::check_witness(&gc::witness(store).await?, witness)?;
+        store.delete_all(batch.iter().map(|waste| &waste.key)).await
     }
 
     async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>> {
@@ -158,7 +159,11 @@ impl DreamDataset {
         let has_landed = attempt.swap.send(&self.store, self.moving_ref(), lock).await?;
         *self.in_doubt.lock() = None;
         if has_landed {
-            Ok(Published { version: Some(attempt.swap.to.to_string()), applied: attempt.applied.clone() })
+            Ok(Published {
+                version: Some(attempt.swap.to.to_string()),
+                applied: attempt.applied.clone(),
+                ..Published::default()
+            })
         } else {
             Err(self.moved())
         }
@@ -220,8 +225,7 @@ impl Dataset for DreamDataset {
             self.upkeep.lock().await.propose(&self.store, &self.options, &view, shares_shard, &mut fields).await?;
         }
         let is_behind = self.is_behind(&view, mirror.as_deref());
-        let survey =
-            Arc::new(Survey { version: view.hash.to_string(), fields, lineage, is_behind, snapshot: Arc::new(view) });
+        let survey = Arc::new(Survey { lineage, is_behind, ..Survey::new(view.hash, fields, view) });
         self.cache.lock().survey = Some((shown, survey.clone()));
         Ok(survey)
     }
@@ -245,7 +249,7 @@ impl Dataset for DreamDataset {
         let applied = apply_edits(&self.store, &mut view, commit.edits).await?;
         let mut draft = Draft::new(&view, self.options.rules.lineage_cut_share)?;
         if !(self.is_behind(&view, mirror.as_deref()) || (draft.has_changes && applied.contains(&true))) {
-            return Ok(Published { version: None, applied: vec![false; applied.len()] });
+            return Ok(Published::nothing(commit.edits));
         }
         let from = match &self.target {
             Some(target) => {

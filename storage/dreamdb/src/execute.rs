@@ -51,6 +51,7 @@ pub async fn execute(
         group: task.group().key.clone(),
         cells: work.cells as u64,
         fragments: work.fragments as u64,
+        counts: Default::default(),
         outputs: work.outputs,
         detail: work.revision.encode(&described.modality),
     })

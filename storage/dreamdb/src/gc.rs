@@ -94,8 +94,7 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
         }
     }
     objects.sort_by_key(|waste| KINDS.iter().position(|kind| *kind == waste.kind));
-    let garbage = Garbage { objects, kept_bytes: 0, witness: format!("{roots:?}") };
-    Ok(Garbage { kept_bytes: listing.iter().map(|listed| listed.bytes).sum::<u64>() - garbage.bytes(), ..garbage })
+    Ok(Garbage::among(listing.iter(), objects, format!("{roots:?}")))
 }
 
 impl Marker<'_> {

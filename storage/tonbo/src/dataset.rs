@@ -48,7 +48,8 @@ impl Format for Tonbo {
     }
 
     async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[Waste]) -> Result<()> {
-        Waste::delete_if_unchanged(store, &gc::witness(store).await?, witness, batch).await
+        Garbage::check_witness(&gc::witness(store).await?, witness)?;
+        store.delete_all(batch.iter().map(|waste| &waste.key)).await
     }
 }
 
@@ -127,13 +128,7 @@ impl Dataset for TonboTable {
         }
         let state = self.table.state(&self.log, seq).await?;
         let field = survey::describe(&self.store, &self.table, &state.version, &self.options.rules, &mut times).await?;
-        let survey = Arc::new(Survey {
-            version: seq.to_string(),
-            fields: vec![field],
-            lineage: None,
-            is_behind: false,
-            snapshot: Arc::new(state),
-        });
+        let survey = Arc::new(Survey::new(seq, vec![field], state));
         *self.cache.lock() = (Some(survey.clone()), times);
         Ok(survey)
     }
@@ -157,7 +152,7 @@ impl Dataset for TonboTable {
         let (applied, obsolete) = publish::apply(&mut state.version, commit.edits)?;
         if !applied.contains(&true) {
             self.discard(commit.edits).await;
-            return Ok(Published { version: None, applied });
+            return Ok(Published::nothing(commit.edits));
         }
         let named = commit
             .edits
@@ -166,7 +161,7 @@ impl Dataset for TonboTable {
             .filter(|(_, is_applied)| **is_applied)
             .flat_map(|(edit, _)| &edit.outputs);
         let own_outputs = named.filter_map(|output| self.uncommitted.lock().take(&output.key)).collect();
-        let published = Published { version: Some((position.seq() + 1).to_string()), applied };
+        let published = Published { version: Some((position.seq() + 1).to_string()), applied, ..Published::default() };
         let transaction = Transaction::new(&position, state.into_records()?)?;
         self.send(Arc::new(Attempt { transaction, edits: commit.edits.to_vec(), published, obsolete, own_outputs }))
             .await

@@ -73,6 +73,7 @@ pub async fn execute(task: &Task, io: &JobIo, table: &Table, options: &OpenOptio
         group: task.group().key.clone(),
         cells: 1,
         fragments: inputs.len() as u64,
+        counts: Default::default(),
         outputs: objects,
         detail,
     })

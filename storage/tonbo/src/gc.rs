@@ -47,7 +47,7 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     let is_waste = |listed: &Listed| {
         listed.key.as_str().ends_with(".parquet") && !is_recent(listed) && !kept.contains(&listed.key)
     };
-    let (waste, rest): (Vec<Listed>, Vec<Listed>) = store.list("sst").await?.into_iter().partition(is_waste);
-    let objects = waste.iter().map(|listed| Waste::new(listed, "sst")).collect();
-    Ok(Garbage { objects, kept_bytes: rest.iter().map(|listed| listed.bytes).sum(), witness: head.to_string() })
+    let listing = store.list("sst").await?;
+    let objects = listing.iter().filter(|listed| is_waste(listed)).map(|listed| Waste::new(listed, "sst")).collect();
+    Ok(Garbage::among(listing.iter(), objects, head.to_string()))
 }

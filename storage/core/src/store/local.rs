@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind as IoKind, Read};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -140,6 +141,38 @@ impl Local {
         let directory = &self.directories_of(key)[0];
         let opened = self.ownership.create_directories(directory).and_then(|()| File::open(directory));
         wait_for_lock(opened.map_err(|cause| Error::io("open", directory.display(), cause))?, key).await
+    }
+
+    /// `None` while another process holds it.
+    pub fn try_lock(&self, key: &Key) -> Result<Option<File>> {
+        let file = self
+            .ownership
+            .open_lock_file(&self.root.join(key.as_str()))
+            .map_err(|cause| Error::io("open", key, cause))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(file)),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(cause)) => Err(Error::io("lock", key, cause)),
+        }
+    }
+
+    /// Asks the kernel's list first: trying a free lock would make its owner fail if it started in that instant.
+    pub fn is_locked(&self, key: &Key) -> Result<bool> {
+        let Some((file, _)) = self.open(key)? else { return Ok(false) };
+        let inode = format!(":{} ", file.metadata().map_err(|cause| Error::io("look up", key, cause))?.ino());
+        Ok(fs::read_to_string("/proc/locks").is_ok_and(|locks| locks.contains(&inode))
+            && file.try_lock_shared().is_err())
+    }
+
+    pub fn rename_all(&self, renames: &[(Key, Key)]) -> Result<()> {
+        for (from, to) in renames {
+            let (from, to_path) = (self.root.join(from.as_str()), self.root.join(to.as_str()));
+            self.ownership
+                .create_directories(&self.directories_of(to)[0])
+                .and_then(|()| fs::rename(from, to_path))
+                .map_err(|cause| Error::io("write", to, cause))?;
+        }
+        sync_directories(renames.iter().flat_map(|(_, to)| self.directories_of(to)).collect::<BTreeSet<_>>())
     }
 
     pub fn marker_path(&self, key: &Key) -> PathBuf {

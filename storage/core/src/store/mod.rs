@@ -199,6 +199,28 @@ impl Store {
         }
     }
 
+    fn local(&self) -> Result<&Local> {
+        match self.backend() {
+            Backend::Local(local) => Ok(local),
+            Backend::Remote(_) => Err(Error::usage("this format works only on a local disk")),
+        }
+    }
+
+    /// As [`Store::lock`], for a lock that its owner holds for as long as it runs: `None` while it does.
+    pub fn try_lock(&self, lock_file: &Key) -> Result<Option<SwapLock>> {
+        Ok(self.local()?.try_lock(lock_file)?.map(SwapLock::by))
+    }
+
+    /// Whether such a lock is held, as far as can be seen without taking it.
+    pub fn is_locked(&self, lock_file: &Key) -> Result<bool> {
+        self.local()?.is_locked(lock_file)
+    }
+
+    /// Durably gives local objects new names.
+    pub fn rename_all(&self, renames: &[(Key, Key)]) -> Result<()> {
+        self.local()?.rename_all(renames)
+    }
+
     /// As [`Store::lock`], for a pointer of our own, which needs no lock file.
     pub async fn lock_directory_of(&self, key: &Key) -> Result<SwapLock> {
         match self.backend() {

@@ -1,0 +1,92 @@
+//! Finds and removes the segments and manifests that no retained version needs.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use compactd_storage::{Garbage, Key, Listed, Result, Retention, Store, Waste};
+
+use crate::commit;
+use crate::manifest::{self, Descriptor, INDEX, Index, Manifest, Pointer};
+
+fn version_of(key: &Key) -> Option<u64> {
+    let name = key.as_str().strip_prefix("manifests/")?.strip_suffix(".json")?;
+    name.strip_suffix(".edit").unwrap_or(name).parse().ok()
+}
+
+fn tagged(index: &Index) -> BTreeSet<u64> {
+    let snapshots =
+        index.snapshots.iter().filter(|snapshot| !snapshot.tags.is_empty()).map(|snapshot| snapshot.version);
+    index.tag_index.values().flat_map(BTreeMap::values).copied().chain(snapshots).collect()
+}
+
+fn witness(current: u64, index: &Index) -> String {
+    format!("{current} {:?}", tagged(index))
+}
+
+pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
+    let (current, index): (u64, Index) = (Pointer::read(store).await?, manifest::read_required(store, INDEX).await?);
+    let mut manifests = store.list("manifests").await?;
+    manifests.retain(|listed| version_of(&listed.key).is_some());
+    let is_recent = |listed: &Listed| listed.modified >= retention.since;
+    let stored: BTreeSet<u64> = manifests.iter().filter_map(|listed| version_of(&listed.key)).collect();
+    // A version was current until the next one was written.
+    let replaced_recently = manifests
+        .iter()
+        .filter(|listed| is_recent(listed))
+        .filter_map(|listed| version_of(&listed.key)?.checked_sub(1));
+    let oldest = replaced_recently.fold(current.saturating_sub(retention.versions as u64), u64::min);
+
+    let mut retained: BTreeSet<u64> = stored.range(oldest..=current).copied().chain([current]).collect();
+    retained.extend(tagged(&index).intersection(&stored));
+    let is_full =
+        |version: u64| manifest::full_key(version).is_ok_and(|key| manifests.iter().any(|listed| listed.key == key));
+    let (mut needed, mut live) = (BTreeSet::new(), BTreeSet::new());
+    let mut state: Option<Manifest> = None;
+    for version in retained {
+        match &mut state {
+            Some(before) if before.version + 1 == version && !is_full(version) => {
+                before.apply(manifest::read_required(store, manifest::delta_key(version)?.as_str()).await?)
+            }
+            // The server removes old manifests too, and may leave deltas that lead nowhere.
+            _ if version != current
+                && !(1..=version).rev().take_while(|earlier| stored.contains(earlier)).any(is_full) =>
+            {
+                continue;
+            }
+            _ => {
+                let (loaded, base) = Manifest::load(store, version).await?;
+                needed.extend(base..version);
+                state = Some(loaded);
+            }
+        }
+        needed.insert(version);
+        live.extend(state.iter().flat_map(Manifest::segments).map(Descriptor::key).collect::<Result<Vec<_>>>()?);
+    }
+
+    let segments = store.list("segments").await?;
+    let old_manifests = manifests.iter().filter(|listed| {
+        version_of(&listed.key).is_some_and(|version| version < current && !needed.contains(&version))
+    });
+    let old_segments = segments
+        .iter()
+        .filter(|listed| listed.key.as_str().ends_with(".seg") && !is_recent(listed) && !live.contains(&listed.key));
+    let objects = old_manifests
+        .rev()
+        .map(|listed| Waste::new(listed, "manifest"))
+        .chain(old_segments.map(|listed| Waste::new(listed, "segment")))
+        .collect();
+    Ok(Garbage::among(manifests.iter().chain(&segments), objects, witness(current, &index)))
+}
+
+pub async fn delete(store: &Store, found_at: &str, batch: &[Waste]) -> Result<()> {
+    let _held = commit::lock(store)?;
+    let mut index: Index = manifest::read_required(store, INDEX).await?;
+    Garbage::check_witness(&witness(Pointer::read(store).await?, &index), found_at)?;
+    let versions: BTreeSet<u64> = batch.iter().filter_map(|waste| version_of(&waste.key)).collect();
+    let ids: BTreeSet<u64> = batch.iter().filter_map(|waste| manifest::segment_id(&waste.key)).collect();
+    // The largest id stays, so that the server never uses one twice.
+    let largest = index.referenced_segments.last().copied();
+    index.snapshots.retain(|snapshot| !versions.contains(&snapshot.version));
+    index.referenced_segments.retain(|id| !ids.contains(id) || Some(*id) == largest);
+    commit::replace(store, Key::new(INDEX)?, &index).await?;
+    store.delete_all(batch.iter().map(|waste| &waste.key)).await
+}
