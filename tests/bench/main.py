@@ -10,6 +10,7 @@ from pathlib import Path
 
 import growth
 import rate_limit
+import rfdb
 import s3_latency
 import speed
 import tonbo
@@ -17,7 +18,14 @@ from harness import Options
 from support.binary import REPOSITORY
 from support.s3 import DUMMY_CREDENTIALS
 
-SECTIONS = {"speed": speed.run, "growth": growth.run, "s3": s3_latency.run, "rate": rate_limit.run, "tonbo": tonbo.run}
+SECTIONS = {
+    "speed": speed.run,
+    "growth": growth.run,
+    "s3": s3_latency.run,
+    "rate": rate_limit.run,
+    "tonbo": tonbo.run,
+    "rfdb": rfdb.run,
+}
 
 
 def hardware(data: Path) -> str:
