@@ -61,7 +61,6 @@ impl Watched {
     pub async fn run<T: Send + 'static>(
         &self,
         timeout: Duration,
-
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
         let requests = Arc::<AtomicU64>::default();

@@ -24,7 +24,6 @@ pub async fn take_survey(
             Some(dataset) => dataset,
             None => calls.run(timeout, open_and_recover(open)).await?,
         };
-
         let survey = async move {
             let survey = dataset.survey().await?;
             let fields = survey.fields.iter().map(|field| FieldSummary::of(field, clock.now())).collect();

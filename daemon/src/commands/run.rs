@@ -3,7 +3,6 @@
 use compactd_actors::Pipeline;
 use compactd_config::{Config, Sources};
 use compactd_storage::{Error, Result};
-
 use tokio::signal::unix::SignalKind;
 
 use crate::cli::{Global, Run};

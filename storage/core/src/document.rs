@@ -3,7 +3,7 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Key, Result, Store, Swap};
+use crate::{Error, Key, Result, Store, Swap, json};
 
 const VERSION: u32 = 1;
 pub(crate) const MAX_BYTES: u64 = 64 << 10;
@@ -21,13 +21,12 @@ struct Stamp {
 }
 
 pub fn encode(content: &impl Serialize) -> Result<Vec<u8>> {
-    serde_json::to_vec(&Stamped { version: VERSION, content }).map_err(|cause| Error::io("encode", "a document", cause))
+    json::encode(&Stamped { version: VERSION, content })
 }
 
 pub fn decode<T: DeserializeOwned>(key: &Key, bytes: &[u8]) -> Result<T> {
-    let damaged = |cause| Error::damaged(key, cause);
-    match serde_json::from_slice::<Stamp>(bytes).map_err(damaged)?.version {
-        VERSION => serde_json::from_slice(bytes).map_err(damaged),
+    match json::parse::<Stamp>(key, bytes)?.version {
+        VERSION => json::parse(key, bytes),
         version => Err(Error::damaged(key, format!("unknown version {version}; this release reads version {VERSION}"))),
     }
 }

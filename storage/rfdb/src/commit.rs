@@ -7,6 +7,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use compactd_storage::json::encode;
 use compactd_storage::{Error, ErrorKind, JobIo, Key, Result, ShardedJob, Store, Swap, SwapLock};
 use serde::Serialize;
 
@@ -20,10 +21,6 @@ pub const LOCKED: &str =
 
 pub fn lock(store: &Store) -> Result<SwapLock> {
     store.try_lock(&Key::new(LOCK)?)?.ok_or_else(|| Error::new(ErrorKind::Locked, LOCKED))
-}
-
-fn encode(document: &impl Serialize) -> Result<Vec<u8>> {
-    serde_json::to_vec(document).map_err(|cause| Error::io("encode", "a manifest", cause))
 }
 
 pub async fn replace(store: &Store, key: Key, document: &impl Serialize) -> Result<()> {

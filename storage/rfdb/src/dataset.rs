@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use compactd_policy::{Fragment, Group};
 use compactd_storage::{
     Chore, ChoreKind, Commit, Dataset, Edit, Error, Field, Format, Garbage, JobIo, Key, OpenOptions, Published,
-    Reading, Result, Retention, Store, Survey, Task, Verification, Waste,
+    Reading, Result, Retention, Store, Survey, Task, Verification, Waste, json,
 };
 use parking_lot::Mutex;
 
@@ -144,8 +144,7 @@ impl Dataset for Database {
         let store = &self.store;
         // A fold takes every segment, so there is never a second one beside it.
         let [edit] = commit.edits else { return Ok(Published::nothing(commit.edits)) };
-        let folded: Folded = serde_json::from_slice(&edit.detail)
-            .map_err(|cause| Error::refused(format!("an edit cannot be read: {cause}")))?;
+        let folded: Folded = json::parse("an edit", &edit.detail)?;
         let held = commit::lock(store)?;
         commit::roll_back(store, &held).await?;
         let version = Pointer::read(store).await?;

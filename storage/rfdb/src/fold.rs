@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use compactd_storage::{Edit, Entropy, Error, JobIo, Key, Result, StoredObject, Task};
+use compactd_storage::{Edit, Entropy, Error, JobIo, Key, Result, StoredObject, Task, json};
 use serde::{Deserialize, Serialize};
 
 use crate::manifest::{Descriptor, Kind, Manifest};
@@ -66,7 +66,7 @@ pub async fn fold(task: &Task, io: &JobIo, entropy: &Entropy) -> Result<Edit> {
         fragments: folded.inputs.len() as u64,
         counts: counts.map(|(name, count)| (name.to_owned(), count)).into(),
         outputs: staged,
-        detail: serde_json::to_vec(&folded).map_err(|cause| Error::io("encode", "an edit", cause))?,
+        detail: json::encode(&folded)?,
     })
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use compactd_storage::{Error, Key, Result, Store};
+use compactd_storage::{Error, Key, Result, Store, json};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -14,17 +14,13 @@ pub const LOCK: &str = "LOCK";
 pub type EdgeKey = (u128, u128, String);
 type Tags = BTreeMap<String, String>;
 
-pub fn parse<T: DeserializeOwned>(key: &Key, bytes: &[u8]) -> Result<T> {
-    serde_json::from_slice(bytes).map_err(|cause| Error::damaged(key, cause))
-}
-
 pub async fn read<T: DeserializeOwned>(store: &Store, key: &Key) -> Result<Option<T>> {
-    store.get(key, DOCUMENT_BYTES).await?.map(|stored| parse(key, &stored.bytes)).transpose()
+    json::read(store, key, DOCUMENT_BYTES).await
 }
 
 pub async fn read_required<T: DeserializeOwned>(store: &Store, name: &str) -> Result<T> {
     let key = Key::new(name)?;
-    parse(&key, &store.get_required(&key, DOCUMENT_BYTES).await?)
+    json::parse(&key, &store.get_required(&key, DOCUMENT_BYTES).await?)
 }
 
 pub fn full_key(version: u64) -> Result<Key> {

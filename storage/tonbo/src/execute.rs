@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use compactd_storage::{Edit, Entropy, Error, JobIo, OpenOptions, Result, StoredObject, Task};
+use compactd_storage::{Edit, Entropy, JobIo, OpenOptions, Result, StoredObject, Task, json};
 use serde::{Deserialize, Serialize};
 
 use crate::manifest::{OWN_NAME, Sst, State, Stats, Table, sst_key};
@@ -67,7 +67,7 @@ pub async fn execute(task: &Task, io: &JobIo, table: &Table, options: &OpenOptio
         outputs,
         dropped_tombstone,
     };
-    let detail = serde_json::to_vec(&replacement).map_err(|cause| Error::io("encode", "an edit", cause))?;
+    let detail = json::encode(&replacement)?;
     Ok(Edit {
         field: task.field().name.clone(),
         group: task.group().key.clone(),

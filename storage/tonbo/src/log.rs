@@ -6,6 +6,7 @@
 
 use std::time::Duration;
 
+use compactd_storage::json::{self, parse};
 use compactd_storage::{Error, Key, Result, Store, Swap, Versioned};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -98,13 +99,9 @@ pub struct Transaction {
 impl Transaction {
     /// `records` must be in the order of their keys: readers skip a segment by its first and last.
     pub fn new(after: &Position, records: Vec<Record>) -> Result<Transaction> {
-        let bytes = serde_json::to_vec(&Segment { txn_id: after.head.last_txn_id.saturating_add(1), records });
-        Ok(Transaction { after: after.clone(), bytes: bytes.map_err(|cause| Error::io("encode", "a segment", cause))? })
+        let bytes = json::encode(&Segment { txn_id: after.head.last_txn_id.saturating_add(1), records })?;
+        Ok(Transaction { after: after.clone(), bytes })
     }
-}
-
-fn parse<T: DeserializeOwned>(key: &Key, bytes: &[u8]) -> Result<T> {
-    serde_json::from_slice(bytes).map_err(|cause| Error::damaged(key, cause))
 }
 
 #[derive(Deserialize)]
@@ -158,8 +155,7 @@ impl Log {
     }
 
     pub async fn segment(&self, seq: u64) -> Result<Option<Segment>> {
-        let key = self.segment_key(seq)?;
-        self.store.get(&key, DOCUMENT_BYTES).await?.map(|stored| parse(&key, &stored.bytes)).transpose()
+        json::read(&self.store, &self.segment_key(seq)?, DOCUMENT_BYTES).await
     }
 
     /// The value of `key` as of segment `seq`. It is nearly always in that very segment.
@@ -204,8 +200,7 @@ impl Log {
             last_txn_id: from.head.last_txn_id.saturating_add(1),
             ..from.head.clone()
         };
-        let (key, bytes) =
-            (self.head_key()?, serde_json::to_vec(&head).map_err(|cause| Error::io("encode", "a head", cause))?);
+        let (key, bytes) = (self.head_key()?, json::encode(&head)?);
         let lock = self.store.lock_by_marker(&key).await?;
         let answer = self.store.swap(&lock, &key, from.stored.as_ref(), &bytes).await?;
         drop(lock);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use compactd_storage::{Edit, Error, Result, Store};
+use compactd_storage::{Edit, Error, Result, Store, json};
 use serde_json::json;
 
 use crate::execute::Replacement;
@@ -14,8 +14,7 @@ const GC_LOG_ATTEMPTS: usize = 10;
 /// Applies each edit that still fits. Returns which those were, and the SSTs that they replaced.
 pub fn apply(version: &mut Version, edits: &[Edit]) -> Result<(Vec<bool>, Vec<ObsoleteSst>)> {
     let replacements =
-        edits.iter().map(|edit| serde_json::from_slice(&edit.detail)).collect::<serde_json::Result<Vec<Replacement>>>();
-    let replacements = replacements.map_err(|cause| Error::refused(format!("an edit cannot be read: {cause}")))?;
+        edits.iter().map(|edit| json::parse("an edit", &edit.detail)).collect::<Result<Vec<Replacement>>>()?;
     let (mut applied, mut obsolete) = (Vec::new(), Vec::new());
     for Replacement { inputs, level, outputs, dropped_tombstone } in replacements {
         let (replaced, others): (Vec<_>, Vec<_>) = version.all().partition(|(_, sst)| inputs.contains(&sst.data_path));

@@ -19,11 +19,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use object_store::ObjectStore;
-
 pub use key::Key;
 use local::Local;
 pub use location::Location;
+use object_store::ObjectStore;
 use objects::Objects;
 pub use objects::{Request, tally_requests};
 use remote::Remote;

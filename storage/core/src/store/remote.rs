@@ -7,7 +7,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{Attribute, GetOptions, MultipartUpload, ObjectStoreExt, PutMode, PutOptions, UpdateVersion};
-
 use tokio::sync::{OnceCell, oneshot};
 
 use super::objects::{Objects, Request, path_of};

@@ -1,0 +1,112 @@
+//! Work on its way through the pipeline: a task becomes an edit, and edits become a commit.
+
+use std::sync::Arc;
+
+use compactd_policy::{Group, Merge};
+use serde::{Deserialize, Serialize};
+
+use crate::{Chore, Field, Key, Survey};
+
+/// One planned merge or chore, with the survey that its positions refer to.
+#[derive(Clone)]
+pub struct Task {
+    pub survey: Arc<Survey>,
+    pub field: usize,
+    pub group: usize,
+    /// The position of the field's chore that this is, in which case `group` means nothing.
+    pub chore: Option<usize>,
+    pub merge: Merge,
+}
+
+impl Task {
+    pub fn field(&self) -> &Field {
+        &self.survey.fields[self.field]
+    }
+
+    pub fn group(&self) -> &Group {
+        self.chore().map_or_else(|| &self.field().groups[self.group], |chore| &chore.group)
+    }
+
+    pub fn chore(&self) -> Option<&Chore> {
+        self.chore.map(|chore| &self.field().chores[chore])
+    }
+}
+
+pub type Counts = std::collections::BTreeMap<String, u64>;
+
+/// A finished merge: "replace these entries with those". It applies to any version that still has its inputs.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Edit {
+    pub field: String,
+    pub group: String,
+    /// Cells rewritten and fragments replaced, as the format's own tools count them.
+    pub cells: u64,
+    pub fragments: u64,
+    /// Figures of the format's own for the report, which adds them up.
+    #[serde(default, skip_serializing_if = "Counts::is_empty")]
+    pub counts: Counts,
+    /// The objects that have to exist when the edit is published.
+    pub outputs: Vec<StoredObject>,
+    /// The replacement itself, in the format's own encoding.
+    #[serde(with = "base64")]
+    pub detail: Vec<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StoredObject {
+    pub key: Key,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Commit<'a> {
+    pub edits: &'a [Edit],
+    /// Fail with `Conflict` unless this is still the current version. `None` takes whatever is current.
+    pub base: Option<&'a str>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Published {
+    /// The new version; `None` if there was nothing left to commit.
+    pub version: Option<String>,
+    /// For each edit: false if it was dropped because its inputs are gone.
+    pub applied: Vec<bool>,
+    pub counts: Counts,
+}
+
+impl Published {
+    /// Every edit was dropped.
+    pub fn nothing(edits: &[Edit]) -> Published {
+        Published { applied: vec![false; edits.len()], ..Published::default() }
+    }
+}
+
+/// A group, or a whole field, that was set aside.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Refusal {
+    pub field: String,
+    pub group: Option<String>,
+    pub cause: String,
+}
+
+impl std::fmt::Display for Refusal {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.group {
+            Some(group) => write!(out, "field `{}`, group {group}: {}", self.field, self.cause),
+            None => write!(out, "field `{}`: {}", self.field, self.cause),
+        }
+    }
+}
+
+mod base64 {
+    use data_encoding::BASE64;
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    pub fn serialize<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&BASE64.encode(bytes))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
+        BASE64.decode(String::deserialize(deserializer)?.as_bytes()).map_err(D::Error::custom)
+    }
+}
