@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use compactd_storage::{Dataset, Error, ErrorKind, Format, Location, OpenOptions, Result, Store, StoreOptions};
 
-pub const FORMATS: &[&dyn Format] = &[
+const FORMATS: &[&dyn Format] = &[
     &compactd_dreamdb::DreamDb,
     #[cfg(feature = "tonbo")]
     &compactd_tonbo::Tonbo,

@@ -55,6 +55,11 @@ impl Error {
         Error { object: Some(object.to_string()), ..Error::refused(format!("{object}: {cause}")) }
     }
 
+    /// A refusal for an object that something else refers to.
+    pub fn missing(object: impl Display) -> Error {
+        Error::damaged(object, "the object is missing")
+    }
+
     /// A failed system call, as in "cannot `action` `object`".
     pub fn io(action: &str, object: impl Display, cause: impl Display) -> Error {
         Error::unavailable(format!("cannot {action} {object}: {cause}"))

@@ -45,6 +45,12 @@ pub trait Dataset: Send + Sync {
         Ok(())
     }
 
+    /// Removes locks of a dead compactd that stop the format's own writers. It precedes every survey of the pipeline,
+    /// so it must cost a remote store nothing.
+    async fn clear_dead_locks(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// The current version. While it is unchanged, this costs one request and returns the same `Arc`.
     async fn survey(&self) -> Result<Arc<Survey>>;
 

@@ -16,6 +16,12 @@ pub struct Retention {
     pub since: Duration,
 }
 
+impl Retention {
+    pub fn is_recent(&self, listed: &Listed) -> bool {
+        listed.modified >= self.since
+    }
+}
+
 pub struct Garbage {
     /// In the order of deletion: what refers to an object comes before that object.
     pub objects: Vec<Waste>,

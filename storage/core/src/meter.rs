@@ -63,10 +63,7 @@ impl Meter {
     }
 
     async fn pay(&self, throttle: &Throttle, bytes: usize) {
-        if let Some(until) = throttle.book(bytes) {
-            self.throttled_until.lock().replace(until);
-            tokio::time::sleep_until(until).await;
-        }
+        throttle.pay(bytes, |until| *self.throttled_until.lock() = Some(until)).await;
     }
 
     async fn add(&self, bytes: usize, counter: fn(&Meter) -> &AtomicU64) {

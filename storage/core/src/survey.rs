@@ -68,6 +68,9 @@ pub struct Field {
 }
 
 impl Field {
+    /// The `kind` of a field that never has fragments.
+    pub const OTHER: &str = "other";
+
     pub fn is_named(&self, name: &str) -> bool {
         self.name == name || self.modality == name
     }
@@ -104,11 +107,16 @@ pub enum ChoreKind {
     Retrain,
     Consolidate,
     RecordHealth,
-    /// The one merge of a format that leaves a strategy no choice. `compact` does it too.
+    /// The one merge of a format that leaves a strategy no choice.
     Fold,
 }
 
 impl ChoreKind {
+    /// Whether it is compaction rather than upkeep, so that `compact` does it too.
+    pub fn is_compaction(self) -> bool {
+        self == ChoreKind::Fold
+    }
+
     pub fn name(self) -> &'static str {
         ["flush", "purge", "retrain", "consolidate", "record-health", "fold"][self as usize]
     }
@@ -139,6 +147,10 @@ pub struct Reading {
 impl Reading {
     pub fn new(name: &'static str, help: &'static str, value: f64) -> Reading {
         Reading { name, help, value, grows_since: None }
+    }
+
+    pub fn tombstones(count: f64) -> Reading {
+        Reading::new("stored_tombstones", "Tombstones that the dataset keeps.", count)
     }
 
     pub fn at(&self, now: Duration) -> Reading {

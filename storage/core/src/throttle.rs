@@ -3,13 +3,17 @@
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
 
 /// Unused time is saved up to this much, which makes up for late wake-ups without allowing a real burst.
 const BURST: Duration = Duration::from_millis(50);
 
 #[derive(Debug, Default)]
-pub struct Throttle(Mutex<Option<Rate>>);
+pub struct Throttle {
+    rate: Mutex<Option<Rate>>,
+    changed: Notify,
+}
 
 #[derive(Debug)]
 struct Rate {
@@ -19,13 +23,26 @@ struct Rate {
 }
 
 impl Throttle {
+    /// A new rate forgives what is owed at the old one.
     pub fn set(&self, bytes_per_second: Option<u64>) {
-        *self.0.lock() = bytes_per_second.map(|bytes_per_second| Rate { bytes_per_second, paid_until: Instant::now() });
+        let mut rate = self.rate.lock();
+        if rate.as_ref().map(|rate| rate.bytes_per_second) != bytes_per_second {
+            *rate = bytes_per_second.map(|bytes_per_second| Rate { bytes_per_second, paid_until: Instant::now() });
+            self.changed.notify_waiters();
+        }
     }
 
-    /// Books `bytes`, and returns when the caller may go on if that is not now.
-    pub(crate) fn book(&self, bytes: usize) -> Option<Instant> {
-        let mut rate = self.0.lock();
+    /// Waits until `bytes` are paid for. If that takes time, `waits_until` is told first.
+    pub(crate) async fn pay(&self, bytes: usize, waits_until: impl FnOnce(Instant)) {
+        let changed = self.changed.notified();
+        if let Some(until) = self.book(bytes) {
+            waits_until(until);
+            let _ = timeout_at(until, changed).await;
+        }
+    }
+
+    fn book(&self, bytes: usize) -> Option<Instant> {
+        let mut rate = self.rate.lock();
         let (rate, now) = (rate.as_mut()?, Instant::now());
         let cost = Duration::from_secs_f64(bytes as f64 / rate.bytes_per_second as f64);
         rate.paid_until = rate.paid_until.max(now.checked_sub(BURST).unwrap_or(now)) + cost;
@@ -37,4 +54,23 @@ impl Throttle {
 pub struct Throttles {
     pub read: Throttle,
     pub write: Throttle,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn only_a_new_rate_ends_a_wait_early() {
+        for (next_rate, seconds) in [(None, 1), (Some(1000), 1), (Some(1), 100)] {
+            let (throttle, start) = (Throttle::default(), Instant::now());
+            throttle.set(Some(1));
+            let reload = async {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                throttle.set(next_rate);
+            };
+            tokio::join!(throttle.pay(100, drop), reload);
+            assert_eq!(start.elapsed().as_secs(), seconds);
+        }
+    }
 }

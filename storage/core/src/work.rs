@@ -65,6 +65,13 @@ pub struct Commit<'a> {
     pub base: Option<&'a str>,
 }
 
+impl Commit<'_> {
+    /// Whether the caller expects another version than `current`.
+    pub fn is_stale(&self, current: impl ToString) -> bool {
+        self.base.is_some_and(|base| base != current.to_string())
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Published {
     /// The new version; `None` if there was nothing left to commit.

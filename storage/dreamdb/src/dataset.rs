@@ -242,7 +242,7 @@ impl Dataset for DreamDataset {
             return self.send(attempt, &lock).await;
         }
         let tips = self.tips().await?;
-        if self.target.is_none() && commit.base.is_some_and(|base| base != tips.source.manifest.to_string()) {
+        if self.target.is_none() && commit.is_stale(tips.source.manifest) {
             return Err(self.moved());
         }
         let (mut view, mirror) = self.view(&tips).await?;

@@ -74,7 +74,7 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     // These may be incomplete: a commit that never finished, or an anchor index that an earlier collector outlived.
     let is_root = |listed: &Listed| {
         listed.key.as_str().starts_with("pkindex/")
-            || (listed.modified >= retention.since && kind_of(listed) == Some("manifest"))
+            || (retention.is_recent(listed) && kind_of(listed) == Some("manifest"))
     };
     let unpublished = ShardedJob::unpublished_outputs(store).await?;
     let others = named().filter(|(_, listed)| is_root(listed)).map(|(hash, _)| hash);
@@ -83,11 +83,11 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
         .await?;
 
     let is_outboard = |listed: &Listed| listed.key.as_str().starts_with("bao-outboard/");
-    let is_waste = |listed: &Listed| kind_of(listed).is_some() && listed.modified < retention.since;
+    let is_waste = |listed: &Listed| kind_of(listed).is_some() && !retention.is_recent(listed);
     let mut objects = Vec::new();
     for (hash, listed) in named().filter(|(hash, _)| !marker.marked.contains(hash)) {
         let mut subjects = marker.stored[&hash].iter().filter(|other| !is_outboard(other));
-        if is_outboard(listed) && listed.modified < retention.since && subjects.all(|subject| is_waste(subject)) {
+        if is_outboard(listed) && !retention.is_recent(listed) && subjects.all(|subject| is_waste(subject)) {
             objects.push(Waste::new(listed, "outboard"));
         } else if is_waste(listed) {
             objects.extend(kind_of(listed).map(|kind| Waste::new(listed, kind)));
@@ -112,8 +112,7 @@ impl Marker<'_> {
         let (mut kept, mut generation) = (tips.clone(), tips);
         for depth in 0.. {
             let is_followed = |hash: &Hash| {
-                depth < retention.versions
-                    || self.manifest(*hash).is_some_and(|listed| listed.modified >= retention.since)
+                depth < retention.versions || self.manifest(*hash).is_some_and(|listed| retention.is_recent(listed))
             };
             let mut parents = BTreeSet::new();
             for hash in generation.into_iter().filter(is_followed) {

@@ -7,7 +7,7 @@ use ciborium::Value;
 use data_encoding::{Encoding, Specification};
 
 const TAG: u8 = 0x1e;
-pub const HASH_BYTES: usize = 33;
+const HASH_BYTES: usize = 33;
 
 static BASE32: LazyLock<Encoding> = LazyLock::new(|| {
     let mut specification = Specification::new();

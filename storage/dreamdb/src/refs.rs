@@ -8,7 +8,7 @@ use crate::hash::Hash;
 /// A checkpoint tag is a small CBOR map; everything else is one hash.
 const REF_BYTES: u64 = 4096;
 
-pub fn is_valid_name(name: &str) -> bool {
+fn is_valid_name(name: &str) -> bool {
     let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"_@-".contains(&byte);
     name.len() <= 256
         && name.split('/').all(|segment| (1..=64).contains(&segment.len()) && segment.bytes().all(is_allowed))

@@ -45,7 +45,7 @@ fn describe_field(store: &Store, snapshot: &Snapshot, field: &FieldState) -> Fie
     let kind = match (Modality::parse(&key.modality), ScalarType::of_modality(&key.modality)) {
         (Some(_), _) => "embedding",
         (_, Some(_)) => "scalar",
-        _ => "other",
+        _ => Field::OTHER,
     };
     let mut described = Field {
         name: key.field.clone(),

@@ -16,7 +16,7 @@ use crate::snapshot::{Content, Snapshot};
 use crate::spatial::{Entry, SpatialTrack};
 
 /// Keys of a registry entry that name an object, and where that object is.
-pub const REGISTERED_OBJECTS: [(&str, &str); 5] = [
+const REGISTERED_OBJECTS: [(&str, &str); 5] = [
     ("spatial_index", "spatial-index"),
     ("vector_compressor", "vector-compressor"),
     ("scalar_index_hash", "scalar-index"),

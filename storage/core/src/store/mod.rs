@@ -160,7 +160,7 @@ impl Store {
     /// As [`Store::get`], for an object that something else refers to.
     pub async fn get_required(&self, key: &Key, limit: u64) -> Result<Bytes> {
         let object = self.get(key, limit).await?;
-        object.map(|object| object.bytes).ok_or_else(|| Error::damaged(key, "the object is missing"))
+        object.map(|object| object.bytes).ok_or_else(|| Error::missing(key))
     }
 
     pub async fn get_range(&self, key: &Key, range: Range<u64>) -> Result<Bytes> {

@@ -96,7 +96,7 @@ impl Objects {
         match self.send(Request::Get, self.client.get_range(&path_of(key.as_str())?, range)).await {
             Ok(bytes) if bytes.len() as u64 == wanted && wanted > 0 => Ok(bytes),
             Ok(_) => Err(Error::damaged(key, "the object ends early")),
-            Err(object_store::Error::NotFound { .. }) => Err(Error::damaged(key, "the object is missing")),
+            Err(object_store::Error::NotFound { .. }) => Err(Error::missing(key)),
             Err(cause) => Err(self.failure("read", key.as_str(), &cause)),
         }
     }

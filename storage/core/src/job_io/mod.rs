@@ -1,15 +1,22 @@
 //! Streaming reads and durable writes for one job. Outputs are made durable in groups: on a disk that shares the
 //! syncs, and on S3 it overlaps the uploads.
 
+mod output;
+mod reader;
+
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
+pub use self::output::Output;
+use self::output::Target;
+pub use self::reader::Reader;
+use self::reader::Source;
 use crate::store::{Backend, TempFile};
 use crate::{Error, Key, Meter, Result, Spool, Store, StoredObject};
 
@@ -74,7 +81,7 @@ impl JobIo {
                 (actual, Source::Remote { buffered, fetched, window })
             }),
         }
-        .ok_or_else(|| Error::damaged(&key, "the object is missing"))?;
+        .ok_or_else(|| Error::missing(&key))?;
         if actual != len {
             return Err(Error::damaged(&key, format!("the object is {actual} bytes long, but its index says {len}")));
         }
@@ -90,7 +97,7 @@ impl JobIo {
 
     /// An object as a file, for a decoder that seeks. From a remote store it is a copy in scratch space.
     pub async fn local_file(&self, key: &Key) -> Result<File> {
-        let missing = || Error::damaged(key, "the object is missing");
+        let missing = || Error::missing(key);
         if let Backend::Local(local) = self.store.backend() {
             self.store.count(crate::Request::Get);
             let (file, len) = local.open(key)?.ok_or_else(missing)?;
@@ -161,6 +168,12 @@ impl JobIo {
         self.keep(key, output).await
     }
 
+    /// Removes the kept outputs of a task that failed. What this cannot remove is garbage like any other.
+    pub async fn abandon(&self, outputs: &[StoredObject]) {
+        let _ = self.settle().await;
+        let _ = self.store.delete_all(outputs.iter().map(|output| &output.key)).await;
+    }
+
     /// Makes every kept output durable.
     pub async fn settle(&self) -> Result<()> {
         let (files, uploads) = {
@@ -185,85 +198,5 @@ impl JobIo {
             unsettled.failure = Some(error);
         }
         unsettled.failure.clone().map_or(Ok(()), Err)
-    }
-}
-
-/// Reads one object from start to end.
-pub struct Reader {
-    store: Store,
-    meter: Arc<Meter>,
-    key: Key,
-    len: u64,
-    source: Source,
-}
-
-enum Source {
-    File(File),
-    Remote { buffered: Bytes, fetched: u64, window: usize },
-}
-
-impl Reader {
-    pub fn key(&self) -> &Key {
-        &self.key
-    }
-
-    /// Fills `buffer` with the next bytes.
-    pub async fn read(&mut self, buffer: &mut [u8]) -> Result<()> {
-        match &mut self.source {
-            Source::File(file) => file.read_exact(buffer).map_err(|cause| Error::io("read", &self.key, cause))?,
-            Source::Remote { buffered, fetched, window } => {
-                let mut filled = 0;
-                while filled < buffer.len() {
-                    if buffered.is_empty() {
-                        let end = self.len.min(*fetched + *window as u64);
-                        *buffered = self.store.get_range(&self.key, *fetched..end).await?;
-                        *fetched = end;
-                    }
-                    let count = buffered.len().min(buffer.len() - filled);
-                    buffered.copy_to_slice(&mut buffer[filled..filled + count]);
-                    filled += count;
-                }
-            }
-        }
-        self.meter.read(buffer.len()).await;
-        Ok(())
-    }
-}
-
-/// An object being written.
-pub struct Output {
-    meter: Arc<Meter>,
-    target: Target,
-    len: u64,
-}
-
-enum Target {
-    File(TempFile),
-    Spool(Spool),
-}
-
-impl Output {
-    pub async fn append(&mut self, bytes: &[u8]) -> Result<()> {
-        match &mut self.target {
-            Target::File(file) => {
-                file.append(bytes)?;
-                self.meter.wrote(bytes.len()).await;
-            }
-            // These bytes count as written when they are uploaded.
-            Target::Spool(spool) => {
-                spool.append(bytes)?;
-                self.meter.spilled(bytes.len()).await;
-            }
-        }
-        self.len += bytes.len() as u64;
-        Ok(())
-    }
-
-    /// Replaces bytes that were appended earlier, such as a count in a header.
-    pub fn overwrite(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
-        match &mut self.target {
-            Target::File(file) => file.overwrite(offset, bytes),
-            Target::Spool(spool) => spool.overwrite(offset, bytes),
-        }
     }
 }

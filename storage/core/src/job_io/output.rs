@@ -1,0 +1,43 @@
+//! An object being written.
+
+use std::sync::Arc;
+
+use crate::store::TempFile;
+use crate::{Meter, Result, Spool};
+
+pub struct Output {
+    pub(super) meter: Arc<Meter>,
+    pub(super) target: Target,
+    pub(super) len: u64,
+}
+
+pub(super) enum Target {
+    File(TempFile),
+    Spool(Spool),
+}
+
+impl Output {
+    pub async fn append(&mut self, bytes: &[u8]) -> Result<()> {
+        match &mut self.target {
+            Target::File(file) => {
+                file.append(bytes)?;
+                self.meter.wrote(bytes.len()).await;
+            }
+            // These bytes count as written when they are uploaded.
+            Target::Spool(spool) => {
+                spool.append(bytes)?;
+                self.meter.spilled(bytes.len()).await;
+            }
+        }
+        self.len += bytes.len() as u64;
+        Ok(())
+    }
+
+    /// Replaces bytes that were appended earlier, such as a count in a header.
+    pub fn overwrite(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+        match &mut self.target {
+            Target::File(file) => file.overwrite(offset, bytes),
+            Target::Spool(spool) => spool.overwrite(offset, bytes),
+        }
+    }
+}
