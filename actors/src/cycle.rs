@@ -4,73 +4,16 @@ use std::collections::{BTreeSet, VecDeque};
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use compactd_storage::{Counts, Edit, Key, Published, Refusal, Task, shard_of};
-use serde::Serialize;
+use compactd_storage::{Edit, Published, Task, shard_of};
 use tokio::time::Instant;
 
-use crate::Plan;
+use crate::{Plan, Report};
 
 /// Far more shards than workers, so that two large groups seldom have to take turns.
 const SHARDS: NonZeroU64 = NonZeroU64::new(1 << 16).expect("not zero");
 /// Small merges are handed out together, up to this many and this size.
 const JOB_TASKS: usize = 32;
 const JOB_BYTES: u64 = 32 << 20;
-
-/// What a cycle did. The first four keys are those of the DreamDB SDK.
-#[derive(Clone, Debug, Default, Serialize)]
-pub struct Report {
-    pub manifest: Option<String>,
-    pub cells_examined: u64,
-    pub cells_compacted: u64,
-    pub fragments_collapsed: u64,
-    pub merges: u64,
-    /// Merges whose inputs were gone when their turn came to be published.
-    pub merges_dropped: u64,
-    pub bytes_read: u64,
-    pub bytes_written: u64,
-    pub conflicts: u64,
-    pub refused: Vec<Refusal>,
-    /// Why fragments that the policy might have merged were left.
-    pub held: Vec<String>,
-    /// Where a shard's worker left its edits.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub result: Option<Key>,
-    #[serde(flatten)]
-    pub counts: Counts,
-    /// After a purge.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub still_holding: Option<Vec<String>>,
-    /// The edits that were kept back, and the version that they were made on.
-    #[serde(skip)]
-    pub unpublished: Option<(String, Vec<Edit>)>,
-    #[serde(skip)]
-    pub compacted_groups: BTreeSet<(String, String)>,
-}
-
-impl Report {
-    fn add_counts(&mut self, counts: &Counts) {
-        counts.iter().for_each(|(name, count)| *self.counts.entry(name.clone()).or_default() += count);
-    }
-
-    /// Counts a publish of `edits`, and returns how many merges and fragments it committed.
-    pub(crate) fn count(&mut self, edits: &[Edit], published: &Published) -> (u64, u64) {
-        let (mut merges, mut fragments) = (0, 0);
-        for (edit, _) in edits.iter().zip(&published.applied).filter(|(_, is_applied)| **is_applied) {
-            merges += 1;
-            fragments += edit.fragments;
-            self.add_counts(&edit.counts);
-            if self.compacted_groups.insert((edit.field.clone(), edit.group.clone())) {
-                self.cells_compacted += edit.cells;
-            }
-        }
-        self.add_counts(&published.counts);
-        self.merges += merges;
-        self.merges_dropped += edits.len() as u64 - merges;
-        self.fragments_collapsed += fragments;
-        self.manifest = published.version.clone().or(self.manifest.take());
-        (merges, fragments)
-    }
-}
 
 /// Edits on their way into one commit. A batch never changes: that is how a format recognises a repeat.
 #[derive(Default)]
@@ -188,19 +131,16 @@ impl Cycle {
         self.report.unpublished = Some((self.base.clone(), edits));
     }
 
-    /// Every edit that is not known to be published.
+    /// Every edit that is neither known to be published nor with the publisher.
     pub fn unpublished(&self) -> Vec<Edit> {
-        self.batch
-            .iter()
-            .flat_map(|batch| batch.edits.iter())
-            .chain(self.finished.iter().map(|(_, edit)| edit))
-            .cloned()
-            .collect()
+        let waiting = self.batch.iter().filter(|batch| !batch.is_in_flight).flat_map(|batch| batch.edits.iter());
+        waiting.chain(self.finished.iter().map(|(_, edit)| edit)).cloned().collect()
     }
 
-    /// Gives up all that has not gone to the publisher.
-    pub fn abandon(&mut self) {
+    /// Gives up all that has not gone to the publisher, and returns its edits.
+    pub fn abandon(&mut self) -> Vec<Edit> {
         self.abandon_queue();
-        (self.finished, self.first_finished_at) = (Vec::new(), None);
+        self.first_finished_at = None;
+        self.finished.drain(..).map(|(_, edit)| edit).collect()
     }
 }

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use compactd_storage::Request;
+use compactd_storage::{Field, Request};
 use metrics::{Histogram, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
@@ -15,7 +15,7 @@ const SECONDS: [f64; 12] = [0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0, 
 const METADATA: Metadata<'static> = Metadata::new(module_path!(), Level::INFO, None);
 
 /// The `kind` label of `compactd_failures_total`.
-pub const FAILURE_KINDS: [&str; 4] = ["store", "refused", "config", "crash"];
+const FAILURE_KINDS: [&str; 4] = ["store", "refused", "config", "crash"];
 
 /// Registers series that share some labels.
 #[derive(Clone)]
@@ -131,7 +131,7 @@ impl Board {
 fn export_dataset(series: &Series, board: &DatasetBoard) {
     let status = board.status();
     let totals = &status.totals;
-    for field in status.fields.iter().filter(|field| field.kind != "other") {
+    for field in status.fields.iter().filter(|field| field.kind != Field::OTHER) {
         let series = series.with("field", &field.field);
         series.gauge("compactd_fragments", "Fragments in the field.", field.fragments as f64);
         series.gauge("compactd_groups", "Groups (cells) in the field.", field.cells as f64);

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use compactd_policy::{Merge, Moment, Strategy, cheapest_merge, plan_group, rank};
-use compactd_storage::{Chore, ChoreKind, Error, Refusal, Result, Survey, Task, shard_of};
+use compactd_storage::{Chore, Error, Field, Refusal, Result, Survey, Task, shard_of};
 
 use crate::PlanRules;
 
@@ -76,7 +76,7 @@ pub fn plan(survey: &Arc<Survey>, rules: &PlanRules, circumstances: &Circumstanc
         let is_wanted = |chore: &Chore| match rules.only_chore {
             Some(kind) => chore.kind == kind,
             None => {
-                (rules.does_due_chores || chore.kind == ChoreKind::Fold)
+                (rules.does_due_chores || chore.kind.is_compaction())
                     && chore.due_at.is_some_and(|due_at| due_at <= moment.now)
             }
         };
@@ -120,11 +120,11 @@ pub fn plan(survey: &Arc<Survey>, rules: &PlanRules, circumstances: &Circumstanc
 fn check_field(survey: &Survey, rules: &PlanRules) -> Result<()> {
     let Some(name) = &rules.only_field else { return Ok(()) };
     let problem = match survey.fields.iter().find(|field| field.is_named(name)) {
-        Some(field) if field.kind != "other" => return Ok(()),
+        Some(field) if field.kind != Field::OTHER => return Ok(()),
         Some(_) => "has no fragments to merge",
         None => "is no modality or field of this dataset",
     };
-    let compactable = survey.fields.iter().filter(|field| field.kind != "other");
+    let compactable = survey.fields.iter().filter(|field| field.kind != Field::OTHER);
     let names: Vec<String> = compactable.map(|field| format!("{} ({})", field.modality, field.name)).collect();
     Err(Error::usage(format!("`{name}` {problem}; these can be compacted: {}", names.join(", "))))
 }

@@ -25,6 +25,7 @@ pub async fn take_survey(
             None => calls.run(timeout, open_and_recover(open)).await?,
         };
         let survey = async move {
+            dataset.clear_dead_locks().await?;
             let survey = dataset.survey().await?;
             let fields = survey.fields.iter().map(|field| FieldSummary::of(field, clock.now())).collect();
             Ok((dataset, survey, fields))

@@ -49,6 +49,8 @@ async fn execute(dataset: Arc<dyn Dataset>, tasks: Vec<Task>, io: JobIo) -> Vec<
         Ok((dataset.execute(&task, share).await?, started.elapsed()))
     };
     let outcomes: Vec<Outcome> = stream::iter(tasks).map(run).buffered(overlap).collect().await;
-    let settled = io.settle().await;
-    outcomes.into_iter().map(|outcome| outcome.and_then(|done| settled.clone().map(|()| done))).collect()
+    let Err(error) = io.settle().await else { return outcomes };
+    let edits: Vec<Edit> = outcomes.iter().flatten().map(|(edit, _)| edit.clone()).collect();
+    dataset.discard(&edits).await;
+    outcomes.into_iter().map(|outcome| outcome.and(Err(error.clone()))).collect()
 }

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use compactd_policy::Moment;
-use compactd_storage::{Clock, Dataset, Error, ErrorKind, Refusal, Result, Survey, Tenure};
+use compactd_storage::{Clock, Dataset, Edit, Error, ErrorKind, Refusal, Result, Survey, Tenure};
 use tokio::time::Instant;
 
 use crate::cycle::Cycle;
@@ -35,6 +35,8 @@ pub struct Managed {
     /// Rises when a cycle ends. A survey from before then may still show the inputs that it replaced.
     pub epoch: u64,
     pub cycle: Option<Cycle>,
+    /// Edits that will never be published, until the format has been told.
+    pub given_up: Vec<Edit>,
     quarantine: Quarantine,
     /// The groups that were left out of the plan now being made.
     excluded: BTreeSet<GroupId>,
@@ -78,6 +80,7 @@ impl Managed {
             next_survey: Instant::now(),
             epoch: 0,
             cycle: None,
+            given_up: Vec::new(),
             quarantine: Quarantine::default(),
             excluded: BTreeSet::new(),
             refused_fields: Vec::new(),

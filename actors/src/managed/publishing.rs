@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::Managed;
 use crate::Deferral;
 use crate::board::PublishRecord;
-use crate::cycle::Batch;
+use crate::cycle::{Batch, Cycle};
 use crate::quarantine::back_off;
 
 /// A long backlog is published in parts about this far apart, so that a restart loses little.
@@ -26,7 +26,7 @@ impl Managed {
     pub fn wants_publish(&mut self) -> bool {
         let is_active = self.is_active();
         match &mut self.cycle {
-            Some(cycle) if !is_active => cycle.abandon(),
+            Some(cycle) if !is_active => self.given_up.extend(cycle.abandon()),
             Some(cycle) if self.spec.publish.keeps_edits && !cycle.is_merging() => cycle.keep_edits(),
             _ => {}
         }
@@ -55,6 +55,11 @@ impl Managed {
             self.defer(obstacle);
         }
         obstacle.is_none()
+    }
+
+    /// Gives up all finished work, because the pipeline is done with this dataset.
+    pub fn give_up_cycle(&mut self) {
+        self.given_up.extend(self.cycle.take().iter().flat_map(Cycle::unpublished));
     }
 
     /// The version that a publish expects, and how often it may go on to a newer one.
@@ -92,7 +97,8 @@ impl Managed {
             }
             ErrorKind::Locked => self.wait_for_lock(error),
             ErrorKind::Refused | ErrorKind::Usage | ErrorKind::Expired => {
-                let Batch { tasks, .. } = cycle.batch.take().unwrap_or_default();
+                let Batch { tasks, edits, .. } = cycle.batch.take().unwrap_or_default();
+                self.given_up.extend_from_slice(&edits);
                 tasks.iter().for_each(|task| self.quarantine.strike(task, error.clone(), self.interval));
                 cycle.abandon_queue();
                 self.show_quarantine();
@@ -102,7 +108,7 @@ impl Managed {
         }
     }
 
-    pub(super) fn record_publish(&mut self, published: Published, merges: u64, fragments_collapsed: u64) {
+    fn record_publish(&mut self, published: Published, merges: u64, fragments_collapsed: u64) {
         self.publish_failures = 0;
         self.defer(None);
         self.show_quarantine();

@@ -56,7 +56,7 @@ impl State {
         }
     }
 
-    pub(super) fn next_job(&mut self) -> Option<(Serial, Arc<dyn Dataset>, Vec<Task>)> {
+    fn next_job(&mut self) -> Option<(Serial, Arc<dyn Dataset>, Vec<Task>)> {
         let later = self.entries.range((Bound::Excluded(self.last_served), Bound::Unbounded));
         let turns: Vec<Serial> =
             later.chain(self.entries.range(..=self.last_served)).map(|(serial, _)| *serial).collect();

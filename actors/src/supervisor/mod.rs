@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use compactd_storage::{Lease, Published, Result, Tenure, Throttles};
+use futures::FutureExt;
 use futures::future::join_all;
 use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
 use tokio::sync::oneshot;
@@ -18,7 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::child::Child;
 use crate::crew::{Crew, Serial};
-use crate::cycle::Cycle;
+
 use crate::executor::Watched;
 use crate::managed::Managed;
 use crate::planner::Planner;
@@ -30,7 +31,7 @@ use crate::{DatasetSpec, Limits, Plan, Report, Runtime, Sample};
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
-const RELEASE_PATIENCE: Duration = Duration::from_secs(2);
+const TIDYING_PATIENCE: Duration = Duration::from_secs(2);
 
 pub enum Message {
     Tick,
@@ -58,6 +59,15 @@ struct Entry {
     inquiry: Option<Inquiry>,
     /// With the duration that it renews for.
     lease: Option<(Lease, Duration, AbortOnDropHandle<()>)>,
+}
+
+impl Entry {
+    /// Lets the format remove the outputs of edits that were given up. What stays is left to `gc`.
+    fn discarding(&mut self) -> Option<impl Future<Output = Result<()>> + use<>> {
+        let dataset = self.managed.dataset.clone().filter(|_| !self.managed.given_up.is_empty())?;
+        let (edits, calls) = (std::mem::take(&mut self.managed.given_up), self.calls.clone());
+        Some(async move { calls.run(TIDYING_PATIENCE, async move { dataset.discard(&edits).map(Ok).await }).await })
+    }
 }
 
 /// A survey, and then its plan, under way.
@@ -157,12 +167,13 @@ impl Actor for Supervisor {
 
     async fn post_stop(&self, _: ActorRef<Message>, state: &mut State) -> Result<(), ActorProcessingErr> {
         state.crew.cancel(|_| true);
+        let _ = tokio::time::timeout(TIDYING_PATIENCE, state.discard_all()).await;
         let held = std::mem::take(&mut state.entries).into_values().filter(|entry| entry.managed.holds_lease());
         let releases = held
             .filter_map(|entry| entry.lease)
             .map(|(lease, ..)| state.runtime.executor.run(async move { lease.release().await }));
         // A lease that cannot be released runs out by itself.
-        let _ = tokio::time::timeout(RELEASE_PATIENCE, join_all(releases)).await;
+        let _ = tokio::time::timeout(TIDYING_PATIENCE, join_all(releases)).await;
         Ok(())
     }
 
@@ -220,6 +231,11 @@ impl State {
         self.limits = limits;
     }
 
+    async fn discard_all(&mut self) {
+        self.entries.values_mut().for_each(|entry| entry.managed.give_up_cycle());
+        join_all(self.entries.values_mut().filter_map(Entry::discarding)).await;
+    }
+
     /// Starts whatever can start now.
     async fn advance(&mut self) {
         self.sample();
@@ -232,16 +248,12 @@ impl State {
             self.survey(serial);
             self.keep_lease(serial);
         }
-        if let Some((outcome, managed)) =
-            self.entries.values_mut().find_map(|Entry { managed, .. }| Some((managed.outcome.take()?, managed)))
-        {
-            if let Some((dataset, edits)) = managed.dataset.clone().zip(managed.cycle.as_ref().map(Cycle::unpublished))
-            {
-                self.runtime.executor.run(async move { dataset.discard(&edits).await }).await;
-            }
+        if let Some(outcome) = self.entries.values_mut().find_map(|entry| entry.managed.outcome.take()) {
+            self.discard_all().await;
             self.reply.take().into_iter().for_each(|reply| drop(reply.send(outcome.clone())));
             return self.myself.stop(None);
         }
+        self.entries.values_mut().filter_map(Entry::discarding).for_each(|discarding| drop(tokio::spawn(discarding)));
         self.dispatch().await;
     }
 }

@@ -103,7 +103,7 @@ pub async fn check_commits(world: &World) -> Verdict {
 }
 
 pub async fn is_compacted(world: &Arc<World>) -> Result<bool> {
-    let rules = PlanRules::new(Strategy::Full);
+    let rules = PlanRules { does_due_chores: false, ..PlanRules::new(Strategy::Full) };
     let spec = process::spec(world, &process::runtime(world), &FaultyStore::new(world, false), rules);
     let survey = (spec.open)().await?.survey().await?;
     Ok(compactd_actors::plan(&survey, &spec.plan, &Default::default())?.tasks.is_empty())

@@ -1,0 +1,62 @@
+//! What a cycle did.
+
+use std::collections::BTreeSet;
+
+use compactd_storage::{Counts, Edit, Key, Published, Refusal};
+use serde::Serialize;
+
+/// The first four keys are those of the DreamDB SDK.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Report {
+    pub manifest: Option<String>,
+    pub cells_examined: u64,
+    pub cells_compacted: u64,
+    pub fragments_collapsed: u64,
+    pub merges: u64,
+    /// Merges whose inputs were gone when their turn came to be published.
+    pub merges_dropped: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    pub conflicts: u64,
+    pub refused: Vec<Refusal>,
+    /// Why fragments that the policy might have merged were left.
+    pub held: Vec<String>,
+    /// Where a shard's worker left its edits.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub result: Option<Key>,
+    #[serde(flatten)]
+    pub counts: Counts,
+    /// After a purge.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub still_holding: Option<Vec<String>>,
+    /// The edits that were kept back, and the version that they were made on.
+    #[serde(skip)]
+    pub unpublished: Option<(String, Vec<Edit>)>,
+    #[serde(skip)]
+    pub compacted_groups: BTreeSet<(String, String)>,
+}
+
+impl Report {
+    fn add_counts(&mut self, counts: &Counts) {
+        counts.iter().for_each(|(name, count)| *self.counts.entry(name.clone()).or_default() += count);
+    }
+
+    /// Counts a publish of `edits`, and returns how many merges and fragments it committed.
+    pub(crate) fn count(&mut self, edits: &[Edit], published: &Published) -> (u64, u64) {
+        let (mut merges, mut fragments) = (0, 0);
+        for (edit, _) in edits.iter().zip(&published.applied).filter(|(_, is_applied)| **is_applied) {
+            merges += 1;
+            fragments += edit.fragments;
+            self.add_counts(&edit.counts);
+            if self.compacted_groups.insert((edit.field.clone(), edit.group.clone())) {
+                self.cells_compacted += edit.cells;
+            }
+        }
+        self.add_counts(&published.counts);
+        self.merges += merges;
+        self.merges_dropped += edits.len() as u64 - merges;
+        self.fragments_collapsed += fragments;
+        self.manifest = published.version.clone().or(self.manifest.take());
+        (merges, fragments)
+    }
+}
