@@ -10,16 +10,14 @@ import time
 
 import pytest
 
-from support.binary import BINARY, EXIT_LOST_CAS, EXIT_REFUSED, EXIT_USAGE, report, run
+from support.binary import BINARY, DELETE, EXIT_LOST_CAS, EXIT_REFUSED, EXIT_USAGE, KEEP_NOTHING, report, run
 from support.daemon import daemon
 from support.rfdb import IN_SHARD, SHARDS, Database, edge, node
 from support.wait import TIMEOUT_SECONDS
 
 LOW, HIGH = (f"{directory}/file.js" for directory in IN_SHARD)
-KEEP_NOTHING = ("--keep-manifests", 0, "--keep-since", "0s")
 RENAMES = "?rename,?renameat,renameat2"
 SYNCS = "fsync,fdatasync"
-DELETE = ("--delete", "--writers-paused")
 
 
 @pytest.fixture(scope="module")
@@ -197,6 +195,51 @@ def test_a_kill_during_the_merge_changes_nothing_that_the_server_reads(small, gr
     assert_folded(small)
 
 
+@pytest.mark.parametrize("server_runs", [False, True])
+def test_a_fold_is_committed_only_if_no_server_has_written_since(small, graph, server_runs):
+    job = ("compact", small.url, "--job-id", "j", "--of", 2)
+    for shard in range(2):
+        run(*job, "--shard", shard)
+    if server_runs:
+        graph = write_and_restart(small, graph)
+
+    result = report(*job, "--orchestrate")
+
+    assert (result["merges"], result["merges_dropped"]) == ((0, 1) if server_runs else (1, 0))
+    assert not leftovers(small)
+    assert small.graph() == graph
+
+
+@pytest.fixture
+def uncommitted(small):
+    """What a server leaves that is killed between writing a full manifest and moving the pointer."""
+    pointer = (small.root / "current.json").read_bytes()
+    with small.server() as server:
+        server.call("addNodes", nodes=[node("uncommitted", LOW)])
+        server.call("flush")
+    path = small.manifest_file()
+    (small.root / "current.json").write_bytes(pointer)
+    assert path.name == f"{small.version() + 1:06}.json"
+    return path
+
+
+def test_a_killed_servers_manifest_never_replaces_our_commit(small, graph, uncommitted, tmp_path):
+    for nth in itertools.count(1):
+        database = small.copy(tmp_path / f"{nth}.rfdb")
+        assert killed_after(database, RENAMES, nth)
+        if database.version() > small.version():
+            break
+
+    assert database.graph() == graph
+
+
+def test_gc_removes_a_killed_servers_manifest_with_its_segments(small, graph, uncommitted):
+    run("gc", small.url, *KEEP_NOTHING, *DELETE)
+
+    assert not uncommitted.exists()
+    write_and_restart(small, graph)
+
+
 @pytest.mark.parametrize("command", [("compact",), ("gc", *KEEP_NOTHING, *DELETE)], ids=["compact", "gc"])
 def test_a_running_server_is_left_alone(small, graph, command):
     with small.server() as server:
@@ -246,8 +289,11 @@ def test_the_daemon_folds_a_shard_at_four_segments(empty, tmp_path):
     assert empty.version() == version
     run("compact", empty.url, "--threshold", 4)
     assert empty.version() == version
+    lower = empty.copy(tmp_path / "lower.rfdb")
     run("compact", empty.url, "--threshold", 3)
     assert_folded(empty)
+    with daemon(tmp_path, dataset(lower) | {"level0_threshold": 3}) as running:
+        running.wait_for_metric("compactd_publishes_total", 1)
 
 
 def test_gc_frees_replaced_segments_only_when_asked(small, graph):
@@ -298,12 +344,14 @@ def test_an_unknown_field_or_segment_version_is_refused_by_name(small, place):
 
 @pytest.mark.parametrize("command", ["verify", "compact"])
 def test_a_truncated_segment_is_refused_by_name(small, command):
-    path = max(small.segments(), key=lambda path: path.name)
+    # Edges are read when the nodes have been merged.
+    path = max((path for path in small.segments() if "edges" in path.name), key=lambda path: path.name)
     path.write_bytes(path.read_bytes()[:-10])
 
     result = run(command, small.url, expect=EXIT_REFUSED)
 
     assert path.name in result.stdout + result.error
+    assert not leftovers(small)
 
 
 def test_status_plan_and_verify_change_nothing_and_work_beside_a_server(small):

@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use crate::fold::{Folded, STAGED};
 use crate::manifest::{
-    self, Compaction, Delta, Descriptor, INDEX, Index, Kind, LOCK, Manifest, POINTER, Pointer, Snapshot, Stats,
+    self, Compaction, Delta, Descriptor, INDEX, Index, Kind, LOCK, Manifest, POINTER, Pointer, Snapshot,
 };
 
 pub const LOCKED: &str =
@@ -29,20 +29,14 @@ pub async fn replace(store: &Store, key: Key, document: &impl Serialize) -> Resu
     io.settle().await
 }
 
-/// The step from `current` to the folded state, unless the server has replaced the fold's inputs since.
+/// The step from `current`, which is what was folded, to the folded state.
 pub async fn prepare(
     store: &Store,
     current: &Manifest,
     folded: &Folded,
     index: &Index,
     now: Duration,
-) -> Result<Option<Delta>> {
-    let is_input = |segment: &&Descriptor| folded.inputs.contains(&(segment.segment_id, segment.byte_size));
-    let level1_is_replaced =
-        current.l1_node_segments.iter().chain(&current.l1_edge_segments).all(|segment| is_input(&segment));
-    if !level1_is_replaced || current.segments().filter(is_input).count() != folded.inputs.len() {
-        return Ok(None);
-    }
+) -> Result<Delta> {
     let on_disk = store.list("segments").await?.into_iter().filter_map(|listed| manifest::segment_id(&listed.key));
     let last_id: u64 = on_disk
         .chain(index.referenced_segments.iter().copied())
@@ -54,34 +48,25 @@ pub async fn prepare(
         .map(|(segment_id, (_, output))| Descriptor { segment_id, ..output.clone() });
     let (nodes, edges) = outputs.partition(|output| output.segment_type == Kind::Nodes);
 
-    let ids = |segments: &[Descriptor]| {
-        segments.iter().filter(is_input).map(|segment| segment.segment_id).collect::<BTreeSet<_>>()
-    };
-    let kept =
-        |segments: &[Descriptor]| segments.iter().filter(|segment| !is_input(segment)).cloned().collect::<Vec<_>>();
+    let ids = |segments: &[Descriptor]| segments.iter().map(|segment| segment.segment_id).collect();
     let version = current.version.saturating_add(1);
-    let mut delta = Delta {
+    Ok(Delta {
         version,
         parent_version: current.version,
         created_at: now.as_secs(),
-        stats: Stats::of(&kept(&current.node_segments), &kept(&current.edge_segments)),
         removed_node_segment_ids: ids(&current.node_segments),
         removed_edge_segment_ids: ids(&current.edge_segments),
+        removed_tombstone_nodes: current.tombstoned_node_ids.iter().copied().collect(),
+        removed_tombstone_edges: current.tombstoned_edge_keys.iter().cloned().collect(),
         l1_node_segments: Some(nodes),
         l1_edge_segments: Some(edges),
         last_compaction: Some(Compaction {
             manifest_version: version,
             timestamp_ms: now.as_millis() as u64,
-            l0_segments_merged: current.level0().filter(is_input).count() as u64,
+            l0_segments_merged: current.level0().count() as u64,
         }),
         ..Delta::default()
-    };
-    // If the server has run meanwhile, its new segments may hold deleted records, so then all tombstones stay.
-    if current.version == folded.version {
-        delta.removed_tombstone_nodes = current.tombstoned_node_ids.iter().copied().collect();
-        delta.removed_tombstone_edges = current.tombstoned_edge_keys.iter().cloned().collect();
-    }
-    Ok(Some(delta))
+    })
 }
 
 fn outputs(delta: &Delta) -> impl Iterator<Item = &Descriptor> {
@@ -96,6 +81,10 @@ pub async fn commit(
     folded: &Folded,
     delta: Delta,
 ) -> Result<()> {
+    // A server that was killed can have left this version in full, which would be read in place of our delta.
+    // Writing the delta syncs the directory, and so this too.
+    store.delete(&manifest::full_key(delta.version)?).await?;
+    index.snapshots.retain(|snapshot| snapshot.version < delta.version);
     // The delta comes first, because it tells the next run which segments a crash has left.
     replace(store, manifest::delta_key(delta.version)?, &delta).await?;
     let renames =

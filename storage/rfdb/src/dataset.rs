@@ -1,19 +1,17 @@
 //! RFDB behind the format trait.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
-use compactd_policy::{Fragment, Group};
 use compactd_storage::{
-    Chore, ChoreKind, Commit, Dataset, Edit, Error, Field, Format, Garbage, JobIo, Key, OpenOptions, Published,
-    Reading, Result, Retention, Store, Survey, Task, Verification, Waste, json,
+    Commit, Dataset, Edit, Error, Format, Garbage, JobIo, Key, OpenOptions, Published, Result, Retention, Store,
+    Survey, Task, Verification, Waste, json,
 };
 use parking_lot::Mutex;
 
 use crate::fold::{self, Folded};
-use crate::manifest::{self, Descriptor, INDEX, Kind, LOCK, Manifest, POINTER, Pointer};
+use crate::manifest::{self, INDEX, LOCK, Manifest, POINTER, Pointer};
+use crate::survey::describe;
 use crate::{commit, gc};
 
 /// A directory is one database.
@@ -55,43 +53,6 @@ struct Database {
     store: Store,
     options: OpenOptions,
     survey: Mutex<Option<Arc<Survey>>>,
-}
-
-/// Each shard's nodes and edges are a group to show. No strategy applies to them: the only work is the fold of all.
-fn describe(manifest: &Manifest, threshold: usize) -> Field {
-    let fragment = |segment: &Descriptor| Fragment {
-        size: segment.byte_size,
-        bytes: segment.byte_size,
-        identity: segment.segment_id,
-        is_held: true,
-        ..Fragment::default()
-    };
-    let mut groups: BTreeMap<String, Vec<Fragment>> = BTreeMap::new();
-    for segment in manifest.segments() {
-        let kind = if segment.segment_type == Kind::Nodes { "nodes" } else { "edges" };
-        groups.entry(format!("{:02}/{kind}", segment.shard_id)).or_default().push(fragment(segment));
-    }
-    let mut level0: BTreeMap<u16, usize> = BTreeMap::new();
-    manifest.level0().for_each(|segment| *level0.entry(segment.shard_id).or_default() += 1);
-    let is_due = level0.values().any(|&count| count >= threshold) || (threshold == 1 && manifest.tombstones() > 0);
-
-    let mut all =
-        Group { key: "segments".to_owned(), fragments: manifest.segments().map(fragment).collect(), capacity: 0 };
-    all.capacity = all.bytes().div_ceil(groups.len().max(1) as u64);
-    Field {
-        name: "graph".to_owned(),
-        modality: "nodes and edges".to_owned(),
-        kind: "graph",
-        cells: groups.len() as u64,
-        groups: groups.into_iter().map(|(key, fragments)| Group { key, fragments, capacity: u64::MAX }).collect(),
-        chores: vec![Chore { kind: ChoreKind::Fold, group: all, due_at: is_due.then_some(Duration::ZERO) }],
-        readings: vec![Reading::new(
-            "stored_tombstones",
-            "Tombstones that the dataset keeps.",
-            manifest.tombstones() as f64,
-        )],
-        ..Field::default()
-    }
 }
 
 impl Database {
@@ -148,19 +109,18 @@ impl Dataset for Database {
         let held = commit::lock(store)?;
         commit::roll_back(store, &held).await?;
         let version = Pointer::read(store).await?;
-        if commit.base.is_some_and(|base| base != version.to_string()) {
+        if commit.is_stale(version) {
             return Err(Error::conflict("the database changed during the compaction, so nothing was published"));
         }
-        let (current, index) = (Manifest::load(store, version).await?.0, manifest::read_required(store, INDEX).await?);
-        let Some(delta) = commit::prepare(store, &current, &folded, &index, self.options.clock.now()).await? else {
+        let current = Manifest::load(store, version).await?.0;
+        // What a server has done since can undo what the fold took for granted, and folding again is quick.
+        if (version, fold::inputs(&current)) != (folded.version, folded.inputs.clone()) {
             self.discard(commit.edits).await;
             return Ok(Published::nothing(commit.edits));
-        };
-        let counts = [(
-            "tombstones_removed".to_owned(),
-            (delta.removed_tombstone_nodes.len() + delta.removed_tombstone_edges.len()) as u64,
-        )]
-        .into();
+        }
+        let index = manifest::read_required(store, INDEX).await?;
+        let delta = commit::prepare(store, &current, &folded, &index, self.options.clock.now()).await?;
+        let counts = [("tombstones_removed".to_owned(), current.tombstones())].into();
         let published = Published { version: Some(delta.version.to_string()), applied: vec![true], counts };
         commit::commit(store, &held, current, index, &folded, delta).await.map(|()| published)
     }

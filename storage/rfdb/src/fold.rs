@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use compactd_storage::{Edit, Entropy, Error, JobIo, Key, Result, StoredObject, Task, json};
+use compactd_storage::{Edit, Entropy, Error, JobIo, Key, Output, Result, Task, json};
 use serde::{Deserialize, Serialize};
 
 use crate::manifest::{Descriptor, Kind, Manifest};
@@ -20,9 +20,13 @@ pub const STAGED: &str = "compactd/staged";
 #[serde(deny_unknown_fields)]
 pub struct Folded {
     pub version: u64,
-    /// With their sizes, since the server can use an id again.
-    pub inputs: BTreeSet<(u64, u64)>,
+    /// Ids and sizes, which tell another database at the same version from the one that was folded.
+    pub inputs: Vec<(u64, u64)>,
     pub outputs: Vec<(Key, Descriptor)>,
+}
+
+pub fn inputs(manifest: &Manifest) -> Vec<(u64, u64)> {
+    manifest.segments().map(|segment| (segment.segment_id, segment.byte_size)).collect()
 }
 
 pub async fn read_segment(io: &JobIo, descriptor: &Descriptor) -> Result<Vec<u8>> {
@@ -41,12 +45,14 @@ pub fn parse_segment<'a>(descriptor: &Descriptor, bytes: &'a [u8]) -> Result<Seg
 
 pub async fn fold(task: &Task, io: &JobIo, entropy: &Entropy) -> Result<Edit> {
     let manifest = task.survey.snapshot::<Manifest>()?;
+    // Nothing is named before all is merged, so a refused segment leaves nothing behind.
+    let mut merged = fold_kind(io, manifest, Kind::Nodes).await?;
+    merged.extend(fold_kind(io, manifest, Kind::Edges).await?);
     let (mut staged, mut outputs) = (Vec::new(), Vec::new());
-    for kind in [Kind::Nodes, Kind::Edges] {
-        for (stored, descriptor) in fold_kind(io, manifest, kind, entropy).await? {
-            outputs.push((stored.key.clone(), descriptor));
-            staged.push(stored);
-        }
+    for (output, descriptor) in merged {
+        let key = Key::new(format!("{STAGED}/{:016x}.seg", entropy.draw()))?;
+        staged.push(io.keep(key.clone(), output).await?);
+        outputs.push((key, descriptor));
     }
     let records = |kind| {
         outputs.iter().filter(|(_, output)| output.segment_type == kind).map(|(_, output)| output.record_count).sum()
@@ -54,11 +60,7 @@ pub async fn fold(task: &Task, io: &JobIo, entropy: &Entropy) -> Result<Edit> {
     let shards = manifest.segments().map(|segment| segment.shard_id).collect::<BTreeSet<_>>().len() as u64;
     let counts =
         [("shards_merged", shards), ("nodes_merged", records(Kind::Nodes)), ("edges_merged", records(Kind::Edges))];
-    let folded = Folded {
-        version: manifest.version,
-        inputs: manifest.segments().map(|input| (input.segment_id, input.byte_size)).collect(),
-        outputs,
-    };
+    let folded = Folded { version: manifest.version, inputs: inputs(manifest), outputs };
     Ok(Edit {
         field: task.field().name.clone(),
         group: task.group().key.clone(),
@@ -70,12 +72,7 @@ pub async fn fold(task: &Task, io: &JobIo, entropy: &Entropy) -> Result<Edit> {
     })
 }
 
-async fn fold_kind(
-    io: &JobIo,
-    manifest: &Manifest,
-    kind: Kind,
-    entropy: &Entropy,
-) -> Result<Vec<(StoredObject, Descriptor)>> {
+async fn fold_kind(io: &JobIo, manifest: &Manifest, kind: Kind) -> Result<Vec<(Output, Descriptor)>> {
     let descriptors: Vec<&Descriptor> = manifest.by_precedence(kind).collect();
     let mut contents = Vec::new();
     for descriptor in &descriptors {
@@ -98,7 +95,9 @@ async fn fold_kind(
     for (shard, winners) in shards {
         let records = winners.iter().map(|winner| segments[winner.segment as usize].record(winner.row as usize));
         let (bytes, descriptor) = encode(kind, shard, records).map_err(Error::refused)?;
-        outputs.push((io.put(Key::new(format!("{STAGED}/{:016x}.seg", entropy.draw()))?, &bytes).await?, descriptor));
+        let mut output = io.create()?;
+        output.append(&bytes).await?;
+        outputs.push((output, descriptor));
     }
     Ok(outputs)
 }

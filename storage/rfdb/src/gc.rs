@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use compactd_storage::{Garbage, Key, Listed, Result, Retention, Store, Waste};
+use compactd_storage::{Garbage, Key, Result, Retention, Store, Waste};
 
 use crate::commit;
 use crate::manifest::{self, Descriptor, INDEX, Index, Manifest, Pointer};
@@ -26,12 +26,12 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     let (current, index): (u64, Index) = (Pointer::read(store).await?, manifest::read_required(store, INDEX).await?);
     let mut manifests = store.list("manifests").await?;
     manifests.retain(|listed| version_of(&listed.key).is_some());
-    let is_recent = |listed: &Listed| listed.modified >= retention.since;
+
     let stored: BTreeSet<u64> = manifests.iter().filter_map(|listed| version_of(&listed.key)).collect();
     // A version was current until the next one was written.
     let replaced_recently = manifests
         .iter()
-        .filter(|listed| is_recent(listed))
+        .filter(|listed| retention.is_recent(listed))
         .filter_map(|listed| version_of(&listed.key)?.checked_sub(1));
     let oldest = replaced_recently.fold(current.saturating_sub(retention.versions as u64), u64::min);
 
@@ -63,12 +63,17 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     }
 
     let segments = store.list("segments").await?;
+    // A full manifest beyond the pointer is a killed server's. It must not outlive its segments, or it could be read.
+    let is_uncommitted =
+        |key: &Key, version| version > current && manifest::full_key(version).is_ok_and(|full| full == *key);
     let old_manifests = manifests.iter().filter(|listed| {
-        version_of(&listed.key).is_some_and(|version| version < current && !needed.contains(&version))
+        version_of(&listed.key).is_some_and(|version| {
+            (version < current && !needed.contains(&version)) || is_uncommitted(&listed.key, version)
+        })
     });
-    let old_segments = segments
-        .iter()
-        .filter(|listed| listed.key.as_str().ends_with(".seg") && !is_recent(listed) && !live.contains(&listed.key));
+    let old_segments = segments.iter().filter(|listed| {
+        listed.key.as_str().ends_with(".seg") && !retention.is_recent(listed) && !live.contains(&listed.key)
+    });
     let objects = old_manifests
         .rev()
         .map(|listed| Waste::new(listed, "manifest"))

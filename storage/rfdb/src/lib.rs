@@ -7,6 +7,7 @@ mod gc;
 mod manifest;
 mod segment;
 mod segment_writer;
+mod survey;
 
 pub use dataset::Rfdb;
 #[doc(hidden)]

@@ -82,19 +82,6 @@ pub struct Stats {
     edge_segment_count: u64,
 }
 
-impl Stats {
-    pub fn of(nodes: &[Descriptor], edges: &[Descriptor]) -> Stats {
-        let total =
-            |segments: &[Descriptor]| segments.iter().map(|segment| segment.record_count).fold(0, u64::saturating_add);
-        Stats {
-            total_nodes: total(nodes),
-            total_edges: total(edges),
-            node_segment_count: nodes.len() as u64,
-            edge_segment_count: edges.len() as u64,
-        }
-    }
-}
-
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Compaction {

@@ -19,6 +19,10 @@ EXIT_USAGE = 2
 EXIT_LOST_CAS = 3
 EXIT_REFUSED = 4
 
+# Flags of `gc`.
+KEEP_NOTHING = ("--keep-manifests", 0, "--keep-since", "0s")
+DELETE = ("--delete", "--writers-paused")
+
 Env = Mapping[str, str] | None
 
 

@@ -13,6 +13,7 @@ Row = dict[str, Any]
 
 DIM = 8
 FIRST_ANCHOR = 1_000_000
+HOT = range(2_000_000, 2_000_060)
 SCALAR_FIELDS = ("flag", "label", "note", "count", "seen", "score")
 
 
@@ -224,3 +225,11 @@ def conflicting_anchor(store: Store) -> int:
     # Scaling changes the bytes but not the direction, and so not the cell.
     store.open().append_many([{"_anchor": anchor, "embedding": [2 * x for x in vector(anchor)]}])
     return anchor
+
+
+def append_hot(
+    store: Store, anchors: Iterable[int] = HOT, row: Callable[[int], Row] = embedding_row, ttl: int = 3600
+) -> None:
+    dataset = store.open()
+    dataset.configure_hot_shard(10_000, ttl)
+    dataset.append_many([row(anchor) for anchor in anchors], hot=True)
