@@ -16,7 +16,8 @@ from support.wait import wait_until
 
 HOST = HOST_TARGET / "release/tonbo-host"
 SSTS = 16
-ROWS_PER_SST = 25_000
+# The rows of each SST, and the length that their text is padded to.
+SHAPES = [(12_500, 0), (125_000, 0), (1_000, 20_000)]
 PATIENCE_SECONDS = 1800
 
 
@@ -26,10 +27,10 @@ def build_host() -> None:
     subprocess.run(["cargo", "build", *options], check=True)
 
 
-def fragmented(options: Options, rows: int) -> Table:
+def fragmented(options: Options, rows: int, width: int) -> Table:
     """Every SST spans the whole key range, and every key is written twice."""
     source = Table(DiskStore(options.scratch / f"tonbo-{rows}"))
-    with source.host(HOST, PATIENCE_SECONDS) as host:
+    with source.host(HOST, PATIENCE_SECONDS, width=width) as host:
         for n in range(SSTS):
             with source.flushed():
                 host.call("fill", start=n // 2, step=SSTS // 2, count=rows)
@@ -58,8 +59,8 @@ def own_compaction(copy: Table) -> float:
         return time.perf_counter() - start
 
 
-def measure(options: Options, rows: int) -> list[object]:
-    source, live_rows = fragmented(options, rows), rows * SSTS // 2
+def measure(options: Options, rows: int, width: int) -> list[object]:
+    source, live_rows = fragmented(options, rows, width), rows * SSTS // 2
     ours, theirs = [], []
     for _ in range(options.runs):
         with merged_copy(source, live_rows) as copy:
@@ -70,7 +71,7 @@ def measure(options: Options, rows: int) -> list[object]:
             their_bytes = copy.total("bytes")
     cost = median(ours)
     return [
-        f"{rows * SSTS:,}",
+        f"{rows * SSTS:,}" + (f" of {width:,} bytes" if width else ""),
         f"{source.total('bytes') / MIB:.1f}",
         f"{statistics.median(theirs):.2f}",
         f"{cost.seconds:.2f}",
@@ -84,5 +85,5 @@ def run(options: Options) -> None:
     build_host()
     table(
         ["Rows", "Input, MiB", "Tonbo, s", "compactd, s", "Tonbo's output, MiB", "Our output, MiB", "Our peak, MiB"],
-        (measure(options, options.scaled(ROWS_PER_SST) * factor) for factor in (1, 10)),
+        (measure(options, options.scaled(rows), width) for rows, width in SHAPES),
     )

@@ -1,6 +1,8 @@
 """Tonbo tables, written and read by the real Tonbo and compared with a model."""
 
 import json
+import random
+import shutil
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +10,7 @@ from dataclasses import replace
 
 import pytest
 
-from support.binary import BINARY, EXIT_REFUSED, EXIT_USAGE, report, run
+from support.binary import BINARY, DELETE, EXIT_REFUSED, EXIT_USAGE, KEEP_NOTHING, report, run, start
 from support.daemon import daemon, dataset_config
 from support.s3 import S3Store
 from support.store import DiskStore
@@ -95,6 +97,19 @@ def test_outputs_are_split_at_the_size_cap_and_reuse_the_ids_of_inputs(table):
         assert 1 < len(table.ssts()) == len(ids & {sst["sst_id"] for sst in table.ssts()})
         assert_fully_merged(table)
         table.check(host)
+
+
+def test_wide_rows_are_merged_in_rounds_and_split_at_the_size_cap(table):
+    cap = 2 << 20
+    with table.host(width=20_000) as host:
+        table.fragment(host, ssts=5, rows=150, keys=1500)
+
+        run("compact", table.url, "--memory-budget", "32MiB", env={"COMPACTD_DATASET_MAX_SST_SIZE": str(cap)})
+
+        assert len(table.ssts()) > 1
+        assert max(sst["stats"]["bytes"] for sst in table.ssts()) < 1.5 * cap
+        assert_fully_merged(table)
+        table.check(host, lookups=2)
 
 
 def test_old_tombstones_go_when_a_margin_is_set(small):
@@ -184,6 +199,78 @@ def test_a_starting_daemon_clears_our_stale_lock_with_nothing_to_merge(small, tm
     assert_host_writes(small)
 
 
+def test_a_running_daemon_clears_the_lock_of_another_compactd(small, tmp_path):
+    with daemon(tmp_path, dataset_config(small.store, threshold=100)) as running:
+        running.wait_for_metric("compactd_fragments", 3)
+
+        kill_at(small, tmp_path / "trace", UNLINKS, "manifest/version/head.json.lock")
+
+        running.wait_until(lambda: not small.uncommitted(), "the lock is gone")
+    assert_host_writes(small)
+
+
+def test_a_stopped_daemon_removes_the_outputs_that_it_has_not_published(small, tmp_path):
+    before = small.stored_files()
+    with daemon(tmp_path, dataset_config(small.store) | {"publish_after_quiet": "1h"}) as running:
+        running.wait_for_metric("compactd_deferred", 1, reason="writer_active")
+        assert small.stored_files() > before
+
+        assert running.stop() == 0
+
+    assert small.stored_files() == before
+
+
+def test_a_run_that_fails_before_the_commit_point_removes_its_outputs(small):
+    before = small.head(), small.stored_files()
+    with start("compact", small.url, "--write-rate", "2KiB/s") as process:
+        wait_until(lambda: any(small.store.root.glob("compactd/tmp/*/*")), "it writes an output")
+        process.send_signal(signal.SIGSTOP)
+        head = small.store.read("manifest/version/head.json")
+        small.store.write("manifest/version/head.json", json.dumps(json.loads(head) | {"novelty": 1}).encode())
+        process.send_signal(signal.SIGCONT)
+
+        assert process.wait(TIMEOUT_SECONDS) == EXIT_REFUSED
+
+    small.store.write("manifest/version/head.json", head)
+    assert (small.head(), small.stored_files()) == before
+
+
+def test_a_sharded_job_publishes_its_workers_merge(small):
+    job = ("compact", small.url, "--job-id", "j", "--of", 2)
+    for shard in range(2):
+        run(*job, "--shard", shard)
+    run("gc", small.url, *KEEP_NOTHING, *DELETE)
+
+    run(*job, "--orchestrate")
+
+    assert_fully_merged(small)
+    small.check_reopened()
+
+
+def test_the_gc_log_stops_growing_beside_a_host_that_never_sweeps(small):
+    run("compact", small.url)
+    key = small.segment_key("gc")
+    segment = json.loads(small.store.read(key))
+    segment["records"][0]["value"]["payload"]["obsolete_ssts"] *= 400
+    small.store.write(key, json.dumps(segment).encode())
+    with small.host() as host:
+        small.fragment(host, ssts=1, rows=10, keys=400)
+
+    assert "not swept" in run("compact", small.url).stderr
+
+    assert small.segment_key("gc") == key
+    assert_fully_merged(small)
+
+
+def test_gc_deletes_nothing_when_the_version_log_is_missing(small):
+    shutil.rmtree(small.store.root / "manifest/version")
+    before = small.stored_files()
+
+    assert "manifest/version" in run("gc", small.url, *KEEP_NOTHING, *DELETE, expect=EXIT_REFUSED).error
+
+    assert small.stored_files() == before
+
+
 def test_the_host_sweeps_what_we_put_in_the_gc_log(small):
     inputs = small.live_files()
     run("compact", small.url)
@@ -198,13 +285,12 @@ def test_the_host_sweeps_what_we_put_in_the_gc_log(small):
 def test_gc_deletes_replaced_files_only_when_asked_and_not_retained(small):
     run("compact", small.url)
     before = small.stored_files()
-    keep_nothing = ("--keep-manifests", 0, "--keep-since", "0s")
 
-    run("gc", small.url, *keep_nothing)
-    run("gc", small.url, "--delete", "--writers-paused")
+    run("gc", small.url, *KEEP_NOTHING)
+    run("gc", small.url, *DELETE)
     assert small.stored_files() == before
 
-    run("gc", small.url, *keep_nothing, "--delete", "--writers-paused")
+    run("gc", small.url, *KEEP_NOTHING, *DELETE)
     assert small.stored_files() == small.live_files()
     with small.host() as host:
         host.call("sweep")
@@ -232,10 +318,42 @@ def test_a_truncated_sst_is_refused_by_name(small, command):
     assert (small.head(), small.stored_files()) == (head, files)
 
 
+def footer_start(sst):
+    return len(sst) - 8 - int.from_bytes(sst[-8:-4], "little")
+
+
+def test_a_footer_that_claims_a_huge_list_is_refused_by_name(small):
+    key = min(small.live_files())
+    sst = small.store.read(key)
+    # After the format version comes the schema, a list of structs.
+    at = sst.index(b"\x19", footer_start(sst)) + 1
+    small.store.write(key, sst[:at] + b"\xfc\xff\xff\xff\xff\x07" + sst[at + 6 :])
+
+    assert key in run("compact", small.url, expect=EXIT_REFUSED).error
+
+
+def test_random_damage_to_an_sst_never_crashes(small):
+    run("compact", small.url)
+    key, rng, refusals = max(small.live_files()), random.Random(0), 0
+    sst = small.store.read(key)
+    for _ in range(60):
+        at = rng.randrange(rng.choice([0, footer_start(sst)]), len(sst))
+        small.store.write(key, sst[:at] + rng.randbytes(1) + sst[at + 1 :])
+
+        result = run("verify", small.url, expect=None)
+
+        assert result.code in (0, EXIT_REFUSED), result.stderr
+        assert "panicked" not in result.stderr
+        refusals += result.code == EXIT_REFUSED
+    assert refusals
+
+
 def test_the_daemon_compacts_and_reports(small, tmp_path):
     with daemon(tmp_path, dataset_config(small.store)) as running:
         running.wait_for_metric("compactd_publishes_total", 1)
         running.wait_for_metric("compactd_fragments", 1)
+        running.wait_for_metric("compactd_stored_rows", len(small.model))
+        running.wait_for_metric("compactd_stored_tombstones", len(small.deleted))
         assert running.get("/")
         assert running.stop() == 0
 
@@ -269,11 +387,13 @@ def test_an_unknown_manifest_version_or_field_is_refused_by_name(small, place):
     assert small.store.contents() == before
 
 
-def test_a_table_on_s3_is_compacted_beside_its_host(s3_endpoint):
+def test_a_table_on_s3_is_compacted_beside_its_host(s3_endpoint, tmp_path):
     table = Table(S3Store.in_new_bucket(s3_endpoint, "table/"))
     with table.host() as host:
         table.fragment(host, ssts=3, rows=1500)
         inputs = table.live_files()
+        absent = str(tmp_path / "absent")
+        assert absent in run("compact", table.url, env={"COMPACTD_STORE_SCRATCH_DIR": absent}, expect=1).error
 
         run("compact", table.url)
 

@@ -1,6 +1,5 @@
 //! Tonbo behind the format trait.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -13,6 +12,7 @@ use parking_lot::Mutex;
 use crate::log::{Log, Transaction};
 use crate::manifest::{ObsoleteSst, Sst, Table, sst_key};
 use crate::merge::Merger;
+use crate::own_outputs::{OwnOutputs, keys_of};
 use crate::reader::Input;
 use crate::survey::{self, TimeSpans};
 use crate::{execute, gc, publish};
@@ -38,7 +38,7 @@ impl Format for Tonbo {
             log: Log::new(store, "version"),
             table,
             cache: Mutex::default(),
-            uncommitted: Mutex::default(),
+            outputs: Mutex::default(),
             in_doubt: Mutex::default(),
         })))
     }
@@ -59,8 +59,7 @@ struct TonboTable {
     log: Log,
     table: Table,
     cache: Mutex<(Option<Arc<Survey>>, TimeSpans)>,
-    /// Outputs of this process that no segment can name. Only these are ever discarded.
-    uncommitted: Mutex<BTreeSet<Key>>,
+    outputs: Mutex<OwnOutputs>,
     in_doubt: Mutex<Option<Arc<Attempt>>>,
 }
 
@@ -83,7 +82,7 @@ impl TonboTable {
         let has_landed = self.log.commit(&attempt.transaction).await?;
         if !has_landed {
             *self.in_doubt.lock() = None;
-            self.uncommitted.lock().extend(attempt.own_outputs.iter().cloned());
+            self.outputs.lock().add(&attempt.own_outputs);
             return Err(lost());
         }
         if let Err(error) =
@@ -120,6 +119,14 @@ impl Dataset for TonboTable {
         Log::new(&self.store, "gc").recover(now).await.map(drop)
     }
 
+    async fn clear_dead_locks(&self) -> Result<()> {
+        if self.store.directory().is_some() {
+            self.log.clear_dead_locks().await?;
+            Log::new(&self.store, "gc").clear_dead_locks().await?;
+        }
+        Ok(())
+    }
+
     async fn survey(&self) -> Result<Arc<Survey>> {
         let seq = self.log.position().await?.seq();
         let (known, mut times) = self.cache.lock().clone();
@@ -135,7 +142,7 @@ impl Dataset for TonboTable {
 
     async fn execute(&self, task: &Task, io: &JobIo) -> Result<Edit> {
         let edit = execute::execute(task, io, &self.table, &self.options).await?;
-        self.uncommitted.lock().extend(edit.outputs.iter().map(|output| output.key.clone()));
+        self.outputs.lock().add(keys_of([&edit]));
         Ok(edit)
     }
 
@@ -145,7 +152,7 @@ impl Dataset for TonboTable {
             return self.send(attempt).await;
         }
         let position = self.log.recover(self.options.clock.now()).await?;
-        if commit.base.is_some_and(|base| base != position.seq().to_string()) {
+        if commit.is_stale(position.seq()) {
             return Err(lost());
         }
         let mut state = self.table.state(&self.log, position.seq()).await?;
@@ -154,13 +161,8 @@ impl Dataset for TonboTable {
             self.discard(commit.edits).await;
             return Ok(Published::nothing(commit.edits));
         }
-        let named = commit
-            .edits
-            .iter()
-            .zip(&applied)
-            .filter(|(_, is_applied)| **is_applied)
-            .flat_map(|(edit, _)| &edit.outputs);
-        let own_outputs = named.filter_map(|output| self.uncommitted.lock().take(&output.key)).collect();
+        let named = commit.edits.iter().zip(&applied).filter(|(_, is_applied)| **is_applied).map(|(edit, _)| edit);
+        let own_outputs = self.outputs.lock().take_to_commit(keys_of(named))?;
         let published = Published { version: Some((position.seq() + 1).to_string()), applied, ..Published::default() };
         let transaction = Transaction::new(&position, state.into_records()?)?;
         self.send(Arc::new(Attempt { transaction, edits: commit.edits.to_vec(), published, obsolete, own_outputs }))
@@ -168,11 +170,7 @@ impl Dataset for TonboTable {
     }
 
     async fn discard(&self, edits: &[Edit]) {
-        let keys: Vec<Key> = edits
-            .iter()
-            .flat_map(|edit| &edit.outputs)
-            .filter_map(|output| self.uncommitted.lock().take(&output.key))
-            .collect();
+        let keys = self.outputs.lock().take_to_discard(keys_of(edits));
         if let Err(error) = self.store.delete_all(keys.iter()).await {
             tracing::warn!(%error, "cannot remove unpublished outputs; `compactd gc` will find them");
         }

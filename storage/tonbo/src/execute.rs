@@ -10,10 +10,7 @@ use crate::merge::Merger;
 use crate::reader::Input;
 use crate::writer::{Shape, SstWriter, Written};
 
-/// An open SST holds a dictionary and a page of each column, which grow with its rows until they are full.
 /// More SSTs than fit into the read memory are merged in rounds.
-const MEMORY_PER_ROW: u64 = 64;
-const MEMORY_PER_SST: std::ops::RangeInclusive<u64> = (1 << 20)..=(8 << 20);
 const MAX_READ_MEMORY: u64 = 40 << 20;
 const ROW_GROUP_ROWS_PER_LEVEL: u64 = 32 << 10;
 
@@ -58,8 +55,14 @@ pub async fn execute(task: &Task, io: &JobIo, table: &Table, options: &OpenOptio
     let wal: BTreeSet<String> = inputs.iter().flat_map(|sst| sst.wal_segments.iter().flatten().cloned()).collect();
     let (mut outputs, mut objects) = (Vec::new(), Vec::new());
     for (input, written) in inputs[inputs.len() - written.len()..].iter().zip(written) {
-        let sst = store_sst(io, written, level, input.sst_id, &options.entropy, &mut objects).await?;
-        outputs.push(Sst { wal_segments: Some(wal.iter().cloned().collect()).filter(|_| !wal.is_empty()), ..sst });
+        match store_sst(io, written, level, input.sst_id, &options.entropy, &mut objects).await {
+            Ok(sst) => outputs
+                .push(Sst { wal_segments: Some(wal.iter().cloned().collect()).filter(|_| !wal.is_empty()), ..sst }),
+            Err(error) => {
+                io.abandon(&objects).await;
+                return Err(error);
+            }
+        }
     }
     let replacement = Replacement {
         inputs: inputs.iter().map(|sst| sst.data_path.clone()).collect(),
@@ -111,13 +114,12 @@ async fn merge(
     shape: Shape,
     horizon: u64,
 ) -> Result<(Vec<Written>, Option<u64>)> {
-    let per_sst = (shape.expected[0] / ssts.len().max(1) as u64)
-        .saturating_mul(MEMORY_PER_ROW)
-        .clamp(*MEMORY_PER_SST.start(), *MEMORY_PER_SST.end());
-    let fan_in = ((io.memory() as u64 / 2).min(MAX_READ_MEMORY) / per_sst).max(2) as usize;
+    let (read_memory, mut fan_in) = ((io.memory() as u64 / 2).min(MAX_READ_MEMORY), usize::MAX);
     let (mut merger, mut open): (Option<Merger>, Vec<(u32, Vec<Input>)>) = (None, Vec::new());
     for (position, sst) in ssts.iter().enumerate() {
-        open.push((0, Input::of(io, sst).await?));
+        let inputs = Input::of(io, sst).await?;
+        fan_in = fan_in.min((read_memory / inputs[0].memory()).max(2) as usize);
+        open.push((0, inputs));
         let merger = match &merger {
             Some(merger) => merger,
             None => merger.insert(Merger::new(&table.primary_key_columns, &open[0].1[0])?),
@@ -137,9 +139,9 @@ async fn merge(
                 .into_iter()
                 .flat_map(|written| [Some(written.data), written.tombstones].into_iter().zip([false, true]));
             let input = |(file, is_tombstones): (Option<_>, bool)| {
-                Some(Input { name: "a scratch file".to_owned(), file: file?, is_tombstones, rows: None })
+                Some(Input::new("a scratch file".to_owned(), file?, is_tombstones, None))
             };
-            open.push((round, files.filter_map(input).collect()));
+            open.push((round, files.filter_map(input).collect::<Result<_>>()?));
         }
     }
     let Some(merger) = merger else { return Ok((Vec::new(), None)) };

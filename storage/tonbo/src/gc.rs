@@ -14,9 +14,14 @@ pub async fn witness(store: &Store) -> Result<String> {
 pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     let log = Log::new(store, "version");
     let head = log.position().await?.seq();
-    let is_recent = |listed: &Listed| listed.modified >= retention.since;
-    let recent: BTreeSet<Key> =
-        store.list("manifest/version/segments").await?.into_iter().filter(is_recent).map(|listed| listed.key).collect();
+
+    let recent: BTreeSet<Key> = store
+        .list("manifest/version/segments")
+        .await?
+        .into_iter()
+        .filter(|listed| retention.is_recent(listed))
+        .map(|listed| listed.key)
+        .collect();
     // A version was current until the next segment was written.
     let mut oldest = head.saturating_sub(retention.versions as u64).max(1);
     while oldest > 1 && recent.contains(&log.segment_key(oldest)?) {
@@ -31,9 +36,7 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     // A segment beyond the head is committed too.
     for seq in oldest.. {
         let (key, segment) = (log.segment_key(seq)?, log.segment(seq).await?);
-        let Some(segment) = segment else {
-            if seq > head { break } else { return Err(Error::damaged(key, "the object is missing")) }
-        };
+        let Some(segment) = segment else { if seq > head { break } else { return Err(Error::missing(key)) } };
         for record in segment.records.into_iter().filter(|record| record.key.get("TableVersion").is_some()) {
             versions.extend(record.payload().map_err(|cause| Error::damaged(&key, cause))?);
         }
@@ -45,9 +48,15 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     }
 
     let is_waste = |listed: &Listed| {
-        listed.key.as_str().ends_with(".parquet") && !is_recent(listed) && !kept.contains(&listed.key)
+        listed.key.as_str().ends_with(".parquet") && !retention.is_recent(listed) && !kept.contains(&listed.key)
     };
     let listing = store.list("sst").await?;
+    if head == 0 && listing.iter().any(is_waste) {
+        return Err(Error::damaged(
+            "manifest/version/head.json",
+            "there are SSTs, but it is missing; nothing was deleted",
+        ));
+    }
     let objects = listing.iter().filter(|listed| is_waste(listed)).map(|listed| Waste::new(listed, "sst")).collect();
     Ok(Garbage::among(listing.iter(), objects, head.to_string()))
 }

@@ -2,11 +2,14 @@
 
 mod dataset;
 mod execute;
+mod footer;
 mod gc;
+mod guard;
 mod keys;
 mod log;
 mod manifest;
 mod merge;
+mod own_outputs;
 mod publish;
 mod reader;
 pub mod sample;

@@ -162,7 +162,7 @@ impl Log {
     pub async fn get<T: DeserializeOwned>(&self, seq: u64, key: &Value) -> Result<Option<T>> {
         for seq in (1..=seq).rev() {
             let name = self.segment_key(seq)?;
-            let segment = self.segment(seq).await?.ok_or_else(|| Error::damaged(&name, "the object is missing"))?;
+            let segment = self.segment(seq).await?.ok_or_else(|| Error::missing(&name))?;
             if let Some(record) = segment.records.into_iter().rfind(|record| record.key == *key) {
                 return record.payload().map_err(|cause| Error::damaged(name, cause));
             }
@@ -212,14 +212,19 @@ impl Log {
         }
     }
 
+    /// The head, after removing any lock that a dead compactd has left on the log.
+    pub async fn clear_dead_locks(&self) -> Result<Position> {
+        let position = self.position().await?;
+        let segments = [self.segment_key(position.seq())?, self.segment_key(position.seq().saturating_add(1))?];
+        segments.iter().chain([&self.head_key()?]).for_each(|key| self.store.clear_dead_marker(key));
+        Ok(position)
+    }
+
     /// The head, after adopting any segment that a crashed process has left beyond it.
     pub async fn recover(&self, now: Duration) -> Result<Position> {
         loop {
-            let position = self.position().await?;
+            let position = self.clear_dead_locks().await?;
             let (next, txn) = (position.seq().saturating_add(1), position.head.last_txn_id.saturating_add(1));
-            [self.head_key()?, self.segment_key(position.seq())?, self.segment_key(next)?]
-                .iter()
-                .for_each(|key| self.store.clear_dead_marker(key));
             if self.segment(next).await?.is_none_or(|segment| segment.txn_id != txn)
                 || self.is_host_committing(txn, now).await?
             {

@@ -46,8 +46,7 @@ fn sift_down(heap: &mut [Box<Cursor>], mut parent: usize) {
 impl Merger {
     /// Takes the table's columns from a data file; the catalog has no types.
     pub fn new(key_columns: &[String], data: &Input) -> Result<Merger> {
-        let file = data.file.try_clone().map_err(|cause| Error::io("open", &data.name, cause))?;
-        let schema = Reader::open(Input { file, name: data.name.clone(), ..*data })?.schema();
+        let schema = data.schema().clone();
         Ok(Merger {
             codec: KeyCodec::new(key_columns, &schema).map_err(|cause| Error::damaged(&data.name, cause))?,
             schema,

@@ -10,6 +10,8 @@ use crate::log::{Log, Record, Transaction};
 use crate::manifest::{GcPlan, ObsoleteSst, Table, Version};
 
 const GC_LOG_ATTEMPTS: usize = 10;
+/// Each note repeats the whole plan, so beside a host that never sweeps the log would grow quadratically.
+const MAX_UNSWEPT: usize = 1024;
 
 /// Applies each edit that still fits. Returns which those were, and the SSTs that they replaced.
 pub fn apply(version: &mut Version, edits: &[Edit]) -> Result<(Vec<bool>, Vec<ObsoleteSst>)> {
@@ -41,6 +43,9 @@ pub async fn note_obsolete(store: &Store, table: &Table, obsolete: &[ObsoleteSst
     for _ in 0..GC_LOG_ATTEMPTS {
         let position = log.recover(now).await?;
         let mut plan: GcPlan = log.get(position.seq(), &key).await?.unwrap_or_default();
+        if plan.obsolete_ssts.len() >= MAX_UNSWEPT {
+            return Err(Error::refused(format!("it already holds {MAX_UNSWEPT} files that the host has not swept")));
+        }
         plan.obsolete_ssts.retain(|sst| !obsolete.contains(sst));
         plan.obsolete_ssts.extend_from_slice(obsolete);
         if log.commit(&Transaction::new(&position, vec![Record::put(key.clone(), "Plan", &plan)?])?).await? {

@@ -67,13 +67,7 @@ pub async fn write(store: &Store, rows: &BTreeMap<u64, Option<u64>>, now: Durati
         data.schema(),
         Shape { row_group_rows: 64, expected: [64; 2], file_bytes: u64::MAX, files: 1 },
     );
-    let batch = |rows: RecordBatch| {
-        Ok::<_, Error>(Batch {
-            keys: codec.encode(&rows).map_err(Error::usage)?,
-            commits: commits.clone(),
-            rows: Arc::new(rows),
-        })
-    };
+    let batch = |rows| Batch::new("a sample", rows, &codec);
     let batches = [batch(data.clone())?, batch(data.project(&[0, 2]).map_err(Error::usage)?)?];
     for (row, is_tombstone) in rows.values().map(Option::is_none).enumerate() {
         writer.push(&batches[usize::from(is_tombstone)], row, is_tombstone)?;

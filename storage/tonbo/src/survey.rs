@@ -7,13 +7,13 @@ use arrow_schema::{DataType, TimeUnit};
 use compactd_policy::{Fragment, Group, Span};
 use compactd_storage::{DatasetRules, Error, Field, Reading, Result, Store};
 use parquet::arrow::parquet_to_arrow_schema;
-use parquet::file::metadata::ParquetMetaDataReader;
+
 use parquet::file::statistics::Statistics;
 
-use crate::keys;
+use crate::guard::guarded;
 use crate::manifest::{OWN_NAME, Sst, Stats, Table, Version, sst_key};
+use crate::{footer, keys};
 
-const FOOTER_BYTES: u64 = 64 << 20;
 /// The host gives each key column of even the smallest file a bloom filter of this size, which a merge does not keep.
 const HOST_BLOOM_BYTES: u64 = 1 << 20;
 /// The manifest has no size for a sidecar.
@@ -76,7 +76,7 @@ pub async fn describe(
                 "Rows in the table's SSTs, older versions included.",
                 total(|stats| stats.rows),
             ),
-            Reading::new("stored_tombstones", "Tombstones that the dataset keeps.", total(|stats| stats.tombstones)),
+            Reading::tombstones(total(|stats| stats.tombstones)),
         ],
         ..Field::default()
     })
@@ -85,20 +85,13 @@ pub async fn describe(
 /// In nanoseconds, from the file's footer.
 async fn time_span(store: &Store, sst: &Sst, column: &str) -> Result<Option<Span>> {
     let key = sst_key(&sst.data_path)?;
-    let damaged = |cause: &dyn std::fmt::Display| Error::damaged(&key, cause);
-    let len = store
-        .len_of(&key)
-        .await?
-        .filter(|len| *len > 8)
-        .ok_or_else(|| damaged(&"the object is missing or truncated"))?;
-    let tail = store.get_range(&key, len - 8..len).await?;
-    let footer_len = u64::from(u32::from_le_bytes([tail[0], tail[1], tail[2], tail[3]])).min(FOOTER_BYTES).min(len - 8);
-    let footer = ParquetMetaDataReader::decode_metadata(&store.get_range(&key, len - 8 - footer_len..len - 8).await?)
-        .map_err(|cause| damaged(&cause))?;
+
+    let len = store.len_of(&key).await?.ok_or_else(|| Error::missing(&key))?;
+    let tail = store.get_range(&key, footer::tail(&key, len)?).await?;
+    let footer = footer::decode(&key, &store.get_range(&key, footer::place(&key, len, &tail)?).await?)?;
 
     let file = footer.file_metadata();
-    let schema =
-        parquet_to_arrow_schema(file.schema_descr(), file.key_value_metadata()).map_err(|cause| damaged(&cause))?;
+    let schema = guarded(&key, || parquet_to_arrow_schema(file.schema_descr(), file.key_value_metadata()))?;
     let nanos_per_unit: u64 = match schema.field_with_name(column).map(|field| field.data_type()) {
         Ok(DataType::Timestamp(TimeUnit::Second, _)) => 1_000_000_000,
         Ok(DataType::Timestamp(TimeUnit::Millisecond, _) | DataType::Date64) => 1_000_000,

@@ -19,9 +19,11 @@ use crate::reader::Batch;
 const MAX_ROW_GROUP_BYTES: usize = 16 << 20;
 const PAGE_BYTES: usize = 128 << 10;
 const BLOOM_FALSE_POSITIVES: f64 = 0.01;
-/// Rows are copied out of their batches in runs of this many.
+/// Rows are copied out of their batches in runs of at most so many rows and bytes, which keep so much else in memory.
 const RUN_ROWS: usize = 4096;
+const RUN_BYTES: usize = 1 << 20;
 const RUN_BATCHES: usize = 256;
+const RUN_BATCH_BYTES: usize = 16 << 20;
 
 #[derive(Clone, Copy)]
 pub struct Shape {
@@ -49,6 +51,8 @@ struct Side {
     batches: Vec<Arc<RecordBatch>>,
     /// Rows to copy, by their batch and their place in it.
     picked: Vec<(usize, usize)>,
+    picked_bytes: usize,
+    batch_bytes: usize,
 }
 
 pub struct SstWriter<'a> {
@@ -109,10 +113,15 @@ impl<'a> SstWriter<'a> {
         let side = &mut self.sides[usize::from(is_tombstone)];
         let position = side.batches.iter().rposition(|held| Arc::ptr_eq(held, &batch.rows)).unwrap_or_else(|| {
             side.batches.push(batch.rows.clone());
+            side.batch_bytes += batch.bytes;
             side.batches.len() - 1
         });
         side.picked.push((position, row));
-        let is_run_full = side.picked.len() >= RUN_ROWS || side.batches.len() >= RUN_BATCHES;
+        side.picked_bytes += batch.bytes / batch.commits.len();
+        let is_run_full = side.picked.len() >= RUN_ROWS
+            || side.picked_bytes >= RUN_BYTES
+            || side.batches.len() >= RUN_BATCHES
+            || side.batch_bytes >= RUN_BATCH_BYTES;
 
         let (stats, commit) = (&mut self.stats, batch.commits.value(row));
         *if is_tombstone { &mut stats.tombstones } else { &mut stats.rows } += 1;
@@ -133,7 +142,7 @@ impl<'a> SstWriter<'a> {
 
     /// Returns the size of that side's file so far.
     fn copy_picked(&mut self, side: usize) -> Result<u64> {
-        let Side { writer, batches, picked } = std::mem::take(&mut self.sides[side]);
+        let Side { writer, batches, picked, .. } = std::mem::take(&mut self.sides[side]);
         let mut writer = match (writer, batches.first()) {
             (Some(writer), _) => writer,
             (None, _) if side == 0 => self.start_file(self.schema.clone(), self.shape.expected[0])?,

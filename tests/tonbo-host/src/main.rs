@@ -65,7 +65,7 @@ macro_rules! serve {
 #[tokio::main(worker_threads = 2)]
 async fn main() -> Result<()> {
     let open = next_request()?.ok_or("no table to open")?;
-    let layout = Layout::new(list(&open, "keys")?)?;
+    let layout = Layout::new(list(&open, "keys")?, open["width"].as_u64().unwrap_or(0) as usize)?;
     let builder = match layout.keys {
         1 => DbBuilder::from_schema_key_name(layout.schema.clone(), "k0")?,
         keys => DbBuilder::from_schema_key_indices(layout.schema.clone(), (0..keys).collect())?,

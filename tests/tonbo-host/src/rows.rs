@@ -15,10 +15,12 @@ const FIXED_WIDTH: i32 = 8;
 pub struct Layout {
     pub schema: SchemaRef,
     pub keys: usize,
+    /// The least length of `text`.
+    width: usize,
 }
 
 impl Layout {
-    pub fn new(key_types: &[Value]) -> Result<Self> {
+    pub fn new(key_types: &[Value], width: usize) -> Result<Self> {
         let mut fields = Vec::new();
         for (index, name) in key_types.iter().enumerate() {
             let data_type = match name.as_str().ok_or("a key type must be a string")? {
@@ -30,7 +32,7 @@ impl Layout {
         fields.push(Field::new("value", DataType::Int64, true));
         fields.push(Field::new("time", DataType::Int64, true));
         fields.push(Field::new("text", DataType::Utf8, true));
-        Ok(Self { schema: Arc::new(Schema::new(fields)), keys: key_types.len() })
+        Ok(Self { schema: Arc::new(Schema::new(fields)), keys: key_types.len(), width })
     }
 
     /// The batch, and which of its rows are deletes. `time` repeats the value, so that tests can choose it.
@@ -43,7 +45,9 @@ impl Layout {
         }
         let values = || rows.iter().map(|row| row[1].as_i64());
         let numbers = ScalarValue::iter_to_array(values().map(ScalarValue::Int64))?;
-        let texts = ScalarValue::iter_to_array(values().map(|value| ScalarValue::Utf8(value.map(text))))?;
+        let texts = ScalarValue::iter_to_array(
+            values().map(|value| ScalarValue::Utf8(value.map(|value| text(value, self.width)))),
+        )?;
         columns.extend([numbers.clone(), numbers, texts]);
         Ok((RecordBatch::try_new(self.schema.clone(), columns)?, values().map(|value| value.is_none()).collect()))
     }
@@ -56,7 +60,9 @@ impl Layout {
                 let cells = batch.columns().iter().map(|column| cell(ScalarValue::try_from_array(column, row)?));
                 let cells = cells.collect::<Result<Vec<_>>>()?;
                 match cells.split_at(self.keys) {
-                    (key, [value, time, words]) if value == time && *words == json!(value.as_i64().map(text)) => {
+                    (key, [value, time, words])
+                        if value == time && *words == json!(value.as_i64().map(|value| text(value, self.width))) =>
+                    {
                         rows.push(json!([key, value]));
                     }
                     _ => return Err(format!("a torn row: {cells:?}").into()),
@@ -76,8 +82,14 @@ impl Layout {
     }
 }
 
-fn text(value: i64) -> String {
-    format!("the value is {value}, or {value:x} in hexadecimal")
+/// Padded with digits that compress to no less than half.
+fn text(value: i64, width: usize) -> String {
+    let (mut text, mut noise) = (format!("the value is {value}, or {value:x} in hexadecimal"), value as u64);
+    while text.len() < width {
+        noise = noise.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
+        text += &format!("{noise:016x}");
+    }
+    text
 }
 
 fn scalar(data_type: &DataType, cell: &Value) -> Result<ScalarValue> {
