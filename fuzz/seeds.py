@@ -29,8 +29,8 @@ def dreamdb_seeds(directory: Path) -> Iterator[tuple[str, bytes]]:
         kind, data = key.split("/")[-2], store.read(key)
         if kind == "track" and isinstance(index := cbor2.loads(data)["object_index"], list):
             yield from (("dreamdb-index", cbor2.dumps(entry)) for entry in index)
-        target = {"manifests": "manifest", "index": "index", "tombstones": "index", "spatial-index": "index"}.get(kind, "payload")
-        yield f"dreamdb-{target}", data
+        targets = {"manifests": "manifest", "index": "index", "tombstones": "index", "spatial-index": "index"}
+        yield f"dreamdb-{targets.get(kind, 'payload')}", data
 
 
 def tonbo_seeds() -> Iterator[tuple[str, bytes]]:

@@ -1,6 +1,7 @@
 """Help, URLs, mistakes and progress."""
 
 import json
+import re
 
 import pytest
 
@@ -8,15 +9,14 @@ from support import datasets
 from support.binary import EXIT_USAGE, report, run
 from support.terminal import run_on_terminal
 
-COMMANDS = ["run", "compact", "status", "plan", "verify", "check-config", "demo"]
 ERASE_LINE = "\x1b[2K"
 
 
 def test_help_lists_and_explains_every_command():
-    overview = run("--help").stdout
+    commands = re.findall(r"(?m)^  ([a-z][a-z-]+)  +[A-Z]", run("--help").stdout)
 
-    for command in COMMANDS:
-        assert command in overview
+    assert {"run", "compact", "status", "plan", "verify", "gc", "check-config", "demo"} < set(commands)
+    for command in set(commands) - {"help"}:
         assert f"compactd {command}" in run(command, "--help").stdout
 
 

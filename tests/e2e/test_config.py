@@ -2,7 +2,7 @@
 
 import pytest
 
-from support.binary import EXIT_USAGE, run
+from support.binary import EXIT_USAGE, REPOSITORY, run
 from support.daemon import dataset_config, write_config
 
 
@@ -65,3 +65,9 @@ def test_the_environment_overrides_the_file(fragmented, tmp_path):
     result = run("check-config", config, env={"COMPACTD_INTERVAL": "soon"}, expect=EXIT_USAGE)
 
     assert "interval" in result.error.lower()
+    assert "leveled" not in run("check-config", config).stdout
+    assert "leveled" in run("check-config", config, env={"COMPACTD_DATASET_POLICY_STRATEGY": "leveled"}).stdout
+
+
+def test_example_config_prints_the_annotated_example():
+    assert run("example-config").stdout.strip() == (REPOSITORY / "config/compactd.example.toml").read_text().strip()

@@ -8,17 +8,10 @@ import pytest
 from support import datasets, reads
 from support.binary import EXIT_LOST_CAS, EXIT_REFUSED, finish, report, run, start
 from support.daemon import daemon, dataset_config
+from support.datasets import HOT, append_hot
 from support.edits import edit_manifest, edit_track, encode
 from support.proxy import Request
 from support.wait import wait_until
-
-HOT = range(2_000_000, 2_000_060)
-
-
-def append_hot(store, anchors=HOT, row=datasets.embedding_row, ttl=3600):
-    dataset = store.open()
-    dataset.configure_hot_shard(10_000, ttl)
-    dataset.append_many([row(anchor) for anchor in anchors], hot=True)
 
 
 def has_shard(store):

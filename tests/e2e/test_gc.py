@@ -1,4 +1,4 @@
-"""What `gc` marks, counts and refuses. `test_erasing` has the whole cycle, and the lease."""
+"""What `gc` marks, counts and refuses. `test_erasing` has the whole cycle."""
 
 import os
 import time
@@ -7,12 +7,11 @@ import dreamdb
 import pytest
 
 from support import datasets, edits, reads
-from support.binary import EXIT_REFUSED, report, run
+from support.binary import DELETE, EXIT_LOST_CAS, EXIT_REFUSED, EXIT_USAGE, KEEP_NOTHING, report, run
+from support.daemon import daemon, dataset_config
 from support.hashes import hash_of, hash_text
 
 ANCHORS = [anchor for batch in datasets.batches() for anchor in batch]
-KEEP_NOTHING = ("--keep-manifests", 0, "--keep-since", "0s")
-DELETE = ("--delete", "--writers-paused")
 
 
 def supersede(store):
@@ -193,6 +192,7 @@ def test_unreferenced_objects_of_other_kinds_are_left(store):
         f"{store.directory('embedding')}/novel",
         f"{timeline}/novel.kind/bucket",
         *("spatial-index", "vector-compressor", "scalar-index", "graph-index", "compactd/notes", "backup/manifests"),
+        "pkindex",
     ]
     left = {f"{directory}/{hash_text(store.put(directory, directory.encode()))}" for directory in directories}
     store.write("manifests/README", b"not an object")
@@ -247,3 +247,63 @@ def test_on_s3_a_neighbouring_prefix_is_left(s3_store):
 
     assert neighbour.list_keys() == before
     assert reads.stored_anchors(ours.open()) == ANCHORS[:80]
+
+
+@pytest.fixture
+def littered(fragmented):
+    supersede(fragmented)
+    return fragmented
+
+
+def test_recent_and_earlier_versions_are_not_reclaimable(littered):
+    before = littered.contents()
+
+    dry = report("gc", littered.url, *KEEP_NOTHING)
+    assert (dry["deleted"], dry["kinds"]["bucket"]["objects"]) == (False, 16)
+    assert report("status", littered.url, "--reclaimable", *KEEP_NOTHING)["reclaimable_bytes"] == dry["bytes"]
+    assert report("gc", littered.url, "--keep-manifests", 0)["objects"] == 0
+    assert "bucket" not in report("gc", littered.url, "--keep-manifests", 1, "--keep-since", "0s")["kinds"]
+    run("gc", littered.url, "--delete", expect=EXIT_USAGE)
+    assert littered.contents() == before
+
+
+def test_the_outputs_of_an_unfinished_job_are_left(fragmented):
+    job = ("--of", 1, "--job-id", "night")
+    run("compact", fragmented.url, "--shard", 0, *job)
+
+    run("gc", fragmented.url, *KEEP_NOTHING, *DELETE)
+    run("compact", fragmented.url, "--orchestrate", *job)
+
+    assert (fragmented.worst_cell(), len(reads.rows(fragmented.open()))) == (1, 160)
+
+
+@pytest.mark.parametrize("damage", [edits.flip_byte, lambda store, key: (store.root / key).unlink()])
+def test_an_unreadable_track_is_named(littered, damage):
+    track = f"{littered.directory('embedding')}/track/{littered.track_hashes()['embedding']}"
+    damage(littered, track)
+    keys = littered.list_keys()
+
+    assert track in run("gc", littered.url, *KEEP_NOTHING, *DELETE, expect=EXIT_REFUSED).error
+    assert keys <= littered.list_keys()
+
+
+def test_gc_does_not_delete_beside_a_daemon(littered, tmp_path):
+    with daemon(tmp_path, dataset_config(littered)) as running:
+        running.wait_for_metric("compactd_lease_held", 1)
+        assert "lease" in run("gc", littered.url, *KEEP_NOTHING, *DELETE, expect=EXIT_LOST_CAS).error
+        assert running.stop() == 0
+    assert report("gc", littered.url, *KEEP_NOTHING, *DELETE)["objects"] > 0
+
+
+def test_gc_on_s3_stops_when_a_ref_moves(s3_store, proxy):
+    datasets.raw(s3_store)
+    run("compact", s3_store.url, "--lineage-cut-share", 0)
+    url = s3_store.url.replace(proxy.upstream, proxy.endpoint.removeprefix("http://"))
+    proxy.before_first(
+        lambda request: request.method == "DELETE" and "/manifests/" in request.path,
+        lambda: datasets.append(s3_store, [[7]]),
+    )
+    assert "moved" in run("gc", url, *KEEP_NOTHING, *DELETE, expect=EXIT_LOST_CAS).error
+
+    assert report("gc", url, *KEEP_NOTHING, *DELETE)["kinds"]["bucket"]["objects"] == 16
+    assert len(reads.rows(s3_store.open())) == 161

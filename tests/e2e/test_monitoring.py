@@ -123,7 +123,9 @@ def test_what_is_named_is_exported_and_what_is_exported_is_documented(fragmented
 
     families = set(re.findall(r"^# TYPE (\w+)", scrape.text, re.MULTILINE))
     # A store on tmpfs or overlayfs has no disk to measure.
-    assert metrics_named_in(ROOT / "docs/metrics.md") == families | {"compactd_pressure_disk_bytes_per_second"}
+    families.add("compactd_pressure_disk_bytes_per_second")
+    of_other_formats = {"compactd_stored_rows", "compactd_stored_tombstones"}
+    assert metrics_named_in(ROOT / "docs/metrics.md") == families | of_other_formats
     for path in [DASHBOARDS / "alerts.yml", DASHBOARDS / "grafana.json", ROOT / "docs/runbook.md"]:
         assert metrics_named_in(path) <= {sample.name for sample in scrape.samples()}, path
 

@@ -55,6 +55,20 @@ def test_no_merge_starts_until_the_pressure_has_fallen_well_below_the_threshold(
         running.wait_for_metric("compactd_deferred", 0, reason="io_stall")
 
 
+def test_the_threshold_and_the_resume_ratio_can_be_set(fragmented, tmp_path, psi):
+    stall(psi, 20)
+    settings = pressure(psi, io_stall_percent=10, resume_ratio=0.2)
+
+    with daemon(tmp_path, dataset_config(fragmented), pressure=settings) as running:
+        running.wait_for_metric("compactd_deferred", 1, reason="io_stall")
+        stall(psi, 3)
+        running.wait_for_metric("compactd_pressure_io_stall_ratio", pytest.approx(0.03))
+        assert_still_held(running, fragmented, "io_stall", batch=0)
+
+        stall(psi, 1)
+        running.wait_for_metric("compactd_fragments", 4)
+
+
 def test_steady_pressure_gives_way_at_the_longest_deferral(fragmented, tmp_path, psi):
     stall(psi, 90)
 

@@ -4,14 +4,13 @@ import dreamdb
 import pytest
 
 from support import datasets, edits, reads
-from support.binary import EXIT_LOST_CAS, report, run
+from support.binary import DELETE, EXIT_LOST_CAS, KEEP_NOTHING, report, run
 from support.daemon import daemon, dataset_config
 from support.oracle import assert_compacts_like_sdk
 from support.proxy import Request
 
 ANCHORS = [anchor for batch in datasets.batches() for anchor in batch]
 DELETED, LIVE = ANCHORS[::2], ANCHORS[1::2]
-COLLECT = ("--keep-manifests", 0, "--keep-since", "0s", "--delete", "--writers-paused")
 
 
 def unmasked(store):
@@ -20,12 +19,6 @@ def unmasked(store):
     with edits.edit_manifest(copy) as manifest:
         del manifest["registry"]["dreamdb.tombstones"]
     return copy.open()
-
-
-def append_hot(store, anchors):
-    dataset = store.open()
-    dataset.configure_hot_shard(10_000, 3600)
-    dataset.append_many([datasets.embedding_row(anchor) for anchor in anchors], hot=True)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +40,7 @@ def test_deleted_records_leave_buckets_and_answers_stay(store, build):
     before = answers()
 
     run("purge", store.url)
-    run("gc", store.url, *COLLECT)
+    run("gc", store.url, *KEEP_NOTHING, *DELETE)
 
     assert answers() == before
     assert sorted(store.open().tombstone_set()) == DELETED
@@ -65,7 +58,7 @@ def test_deleted_anchors_and_emptied_values_leave_scalar_packs(store, compacted)
     before = reads.rows(store.open())
 
     assert report("purge", store.url)["still_holding"] == []
-    run("gc", store.url, *COLLECT)
+    run("gc", store.url, *KEEP_NOTHING, *DELETE)
 
     assert reads.rows(store.open()) == reads.rows(unmasked(store)) == before
     assert not any(b"axolotl" in store.read(key) for key in store.list_keys())
@@ -147,7 +140,7 @@ def image_layer(store):
         (tag, "audit"),
         (lambda store: store.open().add_scalar_layer("extra", "embedding", "int", [(a, a) for a in ANCHORS]), "extra"),
         (image_layer, "thumbnail"),
-        (lambda store: append_hot(store, [7]), "hot shard"),
+        (lambda store: datasets.append_hot(store, [7]), "hot shard"),
     ],
     ids=["branch", "tag", "scalar layer", "image layer", "hot shard"],
 )
@@ -158,7 +151,7 @@ def test_what_still_holds_deleted_data_is_named(fragmented, hold, name):
 
     assert any(name in holder for holder in report("purge", fragmented.url)["still_holding"])
     assert name in run("purge", fragmented.url).stdout
-    run("gc", fragmented.url, *COLLECT)
+    run("gc", fragmented.url, *KEEP_NOTHING, *DELETE)
 
     assert reads.rows(fragmented.open()) == before
 
@@ -184,7 +177,7 @@ def test_rows_under_a_pending_scalar_shard_stay_readable(store):
     before = reads.rows(store.open())
 
     holders = report("purge", store.url)["still_holding"]
-    run("gc", store.url, *COLLECT)
+    run("gc", store.url, *KEEP_NOTHING, *DELETE)
 
     assert any("count" in holder for holder in holders)
     assert reads.rows(store.open()) == before
@@ -201,11 +194,32 @@ def test_an_append_during_a_purge_is_never_lost(s3_store, proxy, retries, code):
     assert reads.stored_anchors(s3_store.open()) == [7, *LIVE]
 
 
-@pytest.mark.parametrize("setting", [{}, {"purge_deleted_share": "off"}], ids=["default", "off"])
-def test_the_daemon_does_not_purge_unless_told_to(fragmented, tmp_path, setting):
+def test_the_daemon_does_not_purge_unless_told_to(fragmented, tmp_path):
     fragmented.open().delete(ANCHORS[1:])
 
-    with daemon(tmp_path, dataset_config(fragmented) | setting) as running:
+    with daemon(tmp_path, dataset_config(fragmented)) as running:
         running.wait_for_metric("compactd_fragments", 4)
 
     assert reads.stored_anchors(unmasked(fragmented)) == ANCHORS
+
+
+def test_a_purge_of_every_row_leaves_a_dataset_that_takes_appends(fragmented):
+    fragmented.open().delete([anchor for batch in datasets.batches() for anchor in batch])
+
+    run("purge", fragmented.url)
+    datasets.append(fragmented, [[7]])
+
+    assert reads.stored_anchors(fragmented.open()) == [7]
+    assert len(fragmented.buckets()) == 1
+
+
+def test_the_daemon_purges_only_past_its_share(fragmented, tmp_path):
+    def stored_bytes():
+        return sum(bucket.size - 160 for bucket in fragmented.buckets())
+
+    fragmented.open().delete([datasets.FIRST_ANCHOR])
+    with daemon(tmp_path, dataset_config(fragmented) | {"purge_deleted_share": 0.2}) as running:
+        running.wait_for_metric("compactd_fragments", 4)
+        assert stored_bytes() == 160 * 40
+        fragmented.open().delete(ANCHORS[:120])
+        running.wait_until(lambda: stored_bytes() == 40 * 40, "the deleted records are gone")
