@@ -21,7 +21,7 @@ Exit codes:
 
 New here? Try `compactd demo`, then `compactd status URL` and `compactd plan URL`, which change nothing.";
 
-/// Keeps append-heavy datasets fast to read, by merging small fragments into large ones.
+/// Keeps DreamDB, Tonbo and RFDB datasets fast to read, by merging small fragments into large ones.
 ///
 /// Every publish moves the dataset's Ref. Readers are not disturbed, but a DreamDB writer that was open before has to
 /// reopen.
@@ -57,8 +57,8 @@ pub enum Command {
     Run(Run),
     /// Compact once, with one publish at the end
     ///
-    /// Checks every input's hash, writes the outputs durably, and then moves the Ref in one compare-and-swap.
-    /// Nothing is deleted, and after any failure the dataset is as it was.
+    /// Checks every input, writes the outputs durably, and then publishes all or nothing with one compare-and-swap.
+    /// The inputs stay until `gc`.
     #[command(
         after_help = "Examples:\n  compactd compact /var/lib/dreamdb\n  compactd compact s3://bucket/vectors --ref staging --threshold 4 --retries 10"
     )]
@@ -69,7 +69,7 @@ pub enum Command {
     /// Show the merges that `compact` would run (read-only)
     #[command(after_help = "Example:\n  compactd plan /var/lib/dreamdb --strategy tiered")]
     Plan(Selection),
-    /// Read the current version in full and check every hash (read-only)
+    /// Read the current version in full and check it (read-only)
     #[command(after_help = "Example:\n  compactd verify /var/lib/dreamdb")]
     Verify(Target),
     /// Turn pending hot shards into buckets and packs now (DreamDB)
@@ -162,7 +162,7 @@ pub struct Run {
 pub struct Status {
     #[command(flatten)]
     pub target: Target,
-    /// Do not sample the drift and recall of indexes
+    /// DreamDB: do not sample the drift and recall of indexes
     #[arg(long)]
     pub no_health: bool,
     /// Also show what `gc` could free; this lists the whole store
@@ -224,16 +224,16 @@ pub struct Selection {
     /// [default: 1]
     #[arg(long, value_name = "N")]
     pub threshold: Option<String>,
-    /// Take at most this many cells, in key order; 0 takes all
+    /// DreamDB: take at most this many cells, in key order; 0 takes all
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub max_cells: usize,
-    /// Leave the Ref alone, and keep its compacted copy under this name
+    /// DreamDB: leave the Ref alone, and keep its compacted copy under this name
     #[arg(long, value_name = "REF")]
     pub publish_to: Option<String>,
-    /// Also rewrite what a pending branch needs for a union merge
+    /// DreamDB: also rewrite what a pending branch needs for a union merge
     #[arg(long)]
     pub ignore_branches: bool,
-    /// Cut the ancestry of compacted fields once the lineage passes this share of its limit [default: 0.5]
+    /// DreamDB: cut the ancestry of compacted fields once the lineage passes this share of its limit [default: 0.5]
     #[arg(long, value_name = "SHARE")]
     pub lineage_cut_share: Option<String>,
     #[command(flatten)]
