@@ -137,18 +137,23 @@ def test_100_publishes_beside_a_writing_host_lose_nothing(table, tmp_path):
                 running.wait_for_at_least("compactd_publishes_total", count)
             assert running.stop() == 0
 
+    # Each flush of Tonbo reads its whole WAL, so a writer that outruns the flushes slows them without bound.
+    def write_until_the_next_commit():
+        before = table.head()
+        table.write(host, rows=10, keys=2000)
+        wait_until(lambda: table.head() != before, "the host or the daemon has committed")
+
     with table.host() as host, ThreadPoolExecutor() as pool:
         table.fragment(host, ssts=2, rows=10)
         last_commit = table.newest_commit()
         publisher = pool.submit(publish)
         while not publisher.done():
-            table.write(host, rows=10, keys=2000)
+            write_until_the_next_commit()
             last_commit += 1
         publisher.result()
-        # A flush that lost a race is redone only after another write, so repeat one that changes nothing.
-        while table.newest_commit() < last_commit:
-            with table.flushed():
-                host.call("ingest", rows=[min(table.model.items())])
+        # A flush that lost a race is redone only after another write.
+        table.write(host, rows=10, keys=2000)
+        wait_until(lambda: table.newest_commit() == last_commit + 1 and not table.uncommitted(), "all is flushed")
 
         run("compact", table.url, "--retries", 10)
 
