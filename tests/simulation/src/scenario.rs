@@ -63,9 +63,8 @@ async fn simulate(world: Arc<World>) -> Verdict<Tally> {
                 |status: DatasetStatus| (status.backlog_merges, status.deferred, status.error, status.totals);
             return Err(format!("the backlog did not drain: {:?}", daemons.map(|daemon| describe(daemon.status()))));
         }
-        let is_idle = |daemon: &Daemon| daemon.status().error.is_none() && daemon.status().backlog_merges == 0;
         if calm_for > Duration::from_secs(6)
-            && daemons.iter().all(is_idle)
+            && daemons.iter().all(|daemon| is_idle(&daemon.status()))
             && is_compacted(&world).await.map_err(text)?
         {
             break;
@@ -82,6 +81,11 @@ async fn simulate(world: Arc<World>) -> Verdict<Tally> {
         return Err(format!("{} publishes landed, but the daemons counted {counted}", tally.publishes));
     }
     Ok(tally)
+}
+
+/// A standby may see work that the lease holder, whose settings differ, never plans.
+fn is_idle(status: &DatasetStatus) -> bool {
+    status.error.is_none() && (status.backlog_merges == 0 || !status.is_active)
 }
 
 /// Holds the store, as it was right after each commit, against the model of that moment.
