@@ -1,5 +1,5 @@
 //! An application that embeds Tonbo. It answers each JSON line on standard input with `{"ok": …}` or
-//! `{"error": …}`. The first line opens the table, and the end of the input closes it.
+//! `{"error": …}`. The first line opens the table, and the end of the input ends the process.
 
 mod rows;
 
@@ -19,19 +19,31 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// Opening replays the WAL from its floor. With large segments that would restore rows that a merge has lost.
 const WAL_SEGMENT_BYTES: usize = 4096;
+/// On S3 a segment is stored only once it is full, and a host that reopens without the last one hides newer commits.
+const S3_WAL_SEGMENT_BYTES: usize = 1;
+/// About one new table in 500 loses its first commit to Tonbo's own recovery task.
+const OPEN_ATTEMPTS: u32 = 3;
+const OPEN_PAUSE: Duration = Duration::from_millis(100);
 const COMPACTION_TICK: Duration = Duration::from_millis(2);
 
 /// A macro, because the bounds that Tonbo puts on a file system cannot be named from outside.
 macro_rules! serve {
     ($builder:expr, $open:expr, $layout:expr) => {{
-        let mut builder = $builder
-            .wal_segment_bytes(WAL_SEGMENT_BYTES)
-            .with_seal_policy(Arc::new(BatchesThreshold { batches: 1 }))
-            .with_minor_compaction(1, 0);
-        if $open["own_compaction"] == true {
-            builder = builder.with_compaction_options(merge_all_of_level_0());
-        }
-        let db = builder.open().await?;
+        let mut attempts = 1;
+        let db = loop {
+            let mut builder =
+                $builder.with_seal_policy(Arc::new(BatchesThreshold { batches: 1 })).with_minor_compaction(1, 0);
+            if $open["own_compaction"] == true {
+                builder = builder.with_compaction_options(merge_all_of_level_0());
+            }
+            match builder.open().await {
+                Err(error) if attempts < OPEN_ATTEMPTS && format!("{error:?}").contains("PreconditionFailed") => {
+                    attempts += 1;
+                    tokio::time::sleep(OPEN_PAUSE).await;
+                }
+                opened => break opened?,
+            }
+        };
         answer(Ok(Value::Null));
         while let Some(request) = next_request()? {
             let outcome: Result<Value> = async {
@@ -59,6 +71,8 @@ macro_rules! serve {
             .await;
             answer(outcome);
         }
+        // Tonbo's shutdown cannot be awaited, and on S3 can store an empty WAL segment that it cannot open again.
+        std::mem::forget(db);
     }};
 }
 
@@ -66,18 +80,22 @@ macro_rules! serve {
 async fn main() -> Result<()> {
     let open = next_request()?.ok_or("no table to open")?;
     let layout = Layout::new(list(&open, "keys")?, open["width"].as_u64().unwrap_or(0) as usize)?;
-    let builder = match layout.keys {
-        1 => DbBuilder::from_schema_key_name(layout.schema.clone(), "k0")?,
-        keys => DbBuilder::from_schema_key_indices(layout.schema.clone(), (0..keys).collect())?,
+    let builder = || match layout.keys {
+        1 => DbBuilder::from_schema_key_name(layout.schema.clone(), "k0"),
+        keys => DbBuilder::from_schema_key_indices(layout.schema.clone(), (0..keys).collect()),
     };
     if let Some(root) = open["root"].as_str() {
-        serve!(builder.on_disk(root)?, open, layout);
+        serve!(builder()?.on_disk(root)?.wal_segment_bytes(WAL_SEGMENT_BYTES), open, layout);
     } else {
         let mut spec = S3Spec::new(string(&open, "bucket")?, string(&open, "prefix")?, AwsCreds::from_env()?);
         spec.endpoint = Some(string(&open, "endpoint")?.to_owned());
         spec.region = Some("us-east-1".to_owned());
         spec.sign_payload = Some(true);
-        serve!(builder.object_store(ObjectSpec::s3(spec))?, open, layout);
+        serve!(
+            builder()?.object_store(ObjectSpec::s3(spec.clone()))?.wal_segment_bytes(S3_WAL_SEGMENT_BYTES),
+            open,
+            layout
+        );
     }
     Ok(())
 }
