@@ -120,11 +120,16 @@ def test_old_tombstones_go_when_a_margin_is_set(small):
     small.check_reopened()
 
 
+def commit_a_transaction(table, host):
+    # Tonbo fails a transaction that overlaps its own flush of the one before.
+    table.fragment(host, ssts=1, rows=20, keys=400, deletes=0, op="transaction")
+
+
 def test_transactions_commit_before_and_after_a_publish(small):
     with small.host() as host:
-        small.write(host, rows=20, keys=400, deletes=0, op="transaction")
-        run("compact", small.url, "--retries", 10)
-        small.write(host, rows=20, keys=400, deletes=0, op="transaction")
+        commit_a_transaction(small, host)
+        run("compact", small.url)
+        commit_a_transaction(small, host)
         wait_until(lambda: host.scan() == small.model, "the scan equals the model")
     small.check_reopened()
 
@@ -172,7 +177,7 @@ def kill_at(table, log, calls, path):
 def assert_host_writes(table):
     assert not table.uncommitted()
     with table.host() as host:
-        table.write(host, rows=10, keys=400, deletes=0, op="transaction")
+        commit_a_transaction(table, host)
         wait_until(lambda: host.scan() == table.model, "the scan equals the model")
 
 

@@ -176,7 +176,9 @@ class Table:
     def uncommitted(self) -> set[str]:
         """Locks, and a segment beyond the head: either stops the host's commits."""
         beyond = {self.segment_key(log, ahead=1) for log in ("version", "gc")}
-        return {key for key in self.store.list_keys() if key in beyond or key.endswith(".json.lock")}
+        # The host's leases have names of their own, so a lock left on one stops nothing.
+        keys = (key for key in self.store.list_keys() if "/leases/lease-" not in key)
+        return {key for key in keys if key in beyond or key.endswith(".json.lock")}
 
 
 def files_of(ssts: Sequence[Json]) -> set[str]:
