@@ -1,11 +1,11 @@
-//! DreamDB behind the format trait.
+//! One Ref of a DreamDB store behind the dataset trait.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use compactd_storage::{
-    Chore, ChoreKind, Commit, Dataset, Edit, Error, Field, Format, Garbage, JobIo, OpenOptions, Published, Result,
-    Retention, Store, Survey, SwapLock, Task, Verification, Waste,
+    Chore, ChoreKind, Commit, Dataset, Edit, Error, Field, JobIo, OpenOptions, Published, Result, Store, Survey,
+    SwapLock, Task, Verification,
 };
 use parking_lot::Mutex;
 
@@ -18,56 +18,11 @@ use crate::refs::{self, Ref, Tip};
 use crate::snapshot::Snapshot;
 use crate::swap::Move;
 use crate::upkeep::{Upkeep, purge};
-use crate::{execute, gc, survey, verify};
+use crate::{execute, survey, verify};
 
-pub struct DreamDb;
+pub const FORMAT_NAME: &str = "dreamdb";
 
-#[async_trait]
-impl Format for DreamDb {
-    fn name(&self) -> &'static str {
-        "dreamdb"
-    }
-
-    async fn refs(&self, store: &Store) -> Result<Vec<String>> {
-        Ok(refs::list(store).await?.into_iter().filter(|name| !refs::is_tag(name)).collect())
-    }
-
-    fn is_frozen(&self, ref_name: &str) -> bool {
-        refs::is_frozen(ref_name)
-    }
-
-    async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage> {
-        gc::find(store, retention).await
-    }
-
-    async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[Waste]) -> Result<()> {
-        Garbage::check_witness(&gc::witness(store).await?, witness)?;
-        store.delete_all(batch.iter().map(|waste| &waste.key)).await
-    }
-
-    async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>> {
-        let source = Ref::new(store, &options.ref_name)?;
-        if source.read().await?.is_none() {
-            return Ok(None);
-        }
-        let target = options.rules.publish_to.as_ref().map(|name| Ref::new(store, name)).transpose()?;
-        if target.as_ref().is_some_and(|target| target.name() == source.name() || refs::is_frozen(target.name())) {
-            return Err(Error::usage("`publish_to` must name another Ref, and no snapshot or tag"));
-        }
-        Ok(Some(Arc::new(DreamDataset {
-            store: store.clone(),
-            options: options.clone(),
-            source,
-            target,
-            cache: Mutex::default(),
-            branches: Default::default(),
-            upkeep: Default::default(),
-            in_doubt: Mutex::default(),
-        })))
-    }
-}
-
-struct DreamDataset {
+pub struct DreamDataset {
     store: Store,
     options: OpenOptions,
     source: Ref,
@@ -104,6 +59,27 @@ struct Attempt {
 }
 
 impl DreamDataset {
+    pub async fn open(store: &Store, options: &OpenOptions) -> Result<Option<DreamDataset>> {
+        let source = Ref::new(store, &options.ref_name)?;
+        if source.read().await?.is_none() {
+            return Ok(None);
+        }
+        let target = options.rules.publish_to.as_ref().map(|name| Ref::new(store, name)).transpose()?;
+        if target.as_ref().is_some_and(|target| target.name() == source.name() || refs::is_frozen(target.name())) {
+            return Err(Error::usage("`publish_to` must name another Ref, and no snapshot or tag"));
+        }
+        Ok(Some(DreamDataset {
+            store: store.clone(),
+            options: options.clone(),
+            source,
+            target,
+            cache: Mutex::default(),
+            branches: Default::default(),
+            upkeep: Default::default(),
+            in_doubt: Mutex::default(),
+        }))
+    }
+
     fn moving_ref(&self) -> &Ref {
         self.target.as_ref().unwrap_or(&self.source)
     }
@@ -173,7 +149,7 @@ impl DreamDataset {
 #[async_trait]
 impl Dataset for DreamDataset {
     fn format(&self) -> &'static str {
-        DreamDb.name()
+        FORMAT_NAME
     }
 
     fn store(&self) -> &Store {

@@ -9,6 +9,7 @@ mod dataset;
 #[doc(hidden)]
 pub mod decoders;
 mod execute;
+mod format;
 mod gc;
 mod graph;
 mod hash;
@@ -32,4 +33,4 @@ mod upkeep;
 mod vector;
 mod verify;
 
-pub use dataset::DreamDb;
+pub use format::DreamDb;

@@ -1,0 +1,39 @@
+//! DreamDB behind the format trait: what concerns a whole store.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use compactd_storage::{Dataset, Format, Garbage, OpenOptions, Result, Retention, Store, Waste};
+
+use crate::dataset::{DreamDataset, FORMAT_NAME};
+use crate::{gc, refs};
+
+pub struct DreamDb;
+
+#[async_trait]
+impl Format for DreamDb {
+    fn name(&self) -> &'static str {
+        FORMAT_NAME
+    }
+
+    async fn refs(&self, store: &Store) -> Result<Vec<String>> {
+        Ok(refs::list(store).await?.into_iter().filter(|name| !refs::is_tag(name)).collect())
+    }
+
+    fn is_frozen(&self, ref_name: &str) -> bool {
+        refs::is_frozen(ref_name)
+    }
+
+    async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage> {
+        gc::find(store, retention).await
+    }
+
+    async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[Waste]) -> Result<()> {
+        Garbage::check_witness(&gc::witness(store).await?, witness)?;
+        store.delete_all(batch.iter().map(|waste| &waste.key)).await
+    }
+
+    async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>> {
+        Ok(DreamDataset::open(store, options).await?.map(|dataset| Arc::new(dataset) as Arc<dyn Dataset>))
+    }
+}
