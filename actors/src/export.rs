@@ -15,7 +15,7 @@ const SECONDS: [f64; 12] = [0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0, 
 const METADATA: Metadata<'static> = Metadata::new(module_path!(), Level::INFO, None);
 
 /// The `kind` label of `compactd_failures_total`.
-const FAILURE_KINDS: [&str; 4] = ["store", "refused", "config", "crash"];
+const FAILURE_KINDS: [&str; 5] = ["store", "refused", "config", "crash", "defect"];
 
 /// Registers series that share some labels.
 #[derive(Clone)]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use compactd_storage::{Clock, Dataset, Edit, Entropy, Error, Owner, Result};
+use compactd_storage::{Clock, Dataset, Edit, Entropy, Error, ErrorKind, JobIo, Owner, Refusal, Result, prove};
 use ractor::{Actor, ActorRef};
 use tokio::sync::oneshot;
 
@@ -62,7 +62,20 @@ impl Pipeline {
             .executor
             .run(async move {
                 let mut report = Report::default();
-                report.count(&edits, &publisher.publish(&*dataset, &edits, &base, retries).await?);
+                let (io, mut proven) = (JobIo::for_metadata(dataset.store()), Vec::new());
+                for mut edit in edits {
+                    match prove(&*dataset, &mut edit, &io).await {
+                        Ok(()) => proven.push(edit),
+                        Err(error) if error.kind() == ErrorKind::Defect => {
+                            report.refused.push(Refusal::of_edit(&edit, &error))
+                        }
+                        Err(error) => return Err(error),
+                    }
+                }
+                let published = publisher.publish(&*dataset, &proven, &base, retries).await?;
+                let rejected = published.rejected.iter();
+                report.refused.extend(rejected.map(|(position, error)| Refusal::of_edit(&proven[*position], error)));
+                report.count(&proven, &published);
                 report.conflicts = publisher.board.status().totals.conflicts;
                 Ok(report)
             })

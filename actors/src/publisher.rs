@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Commit, Dataset, Edit, Entropy, Error, ErrorKind, Published, Result, Store, StoredObject};
-use futures::future::try_join_all;
+use compactd_storage::{Commit, Dataset, Edit, Entropy, ErrorKind, Published, Result, check_outputs_exist};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::time::{Instant, sleep};
 
@@ -59,7 +58,7 @@ impl Publisher {
     pub async fn publish(&self, dataset: &dyn Dataset, edits: &[Edit], base: &str, retries: u32) -> Result<Published> {
         let started = Instant::now();
         dataset.store().check_conditional_writes(&self.entropy).await?;
-        check_outputs(dataset.store(), edits).await?;
+        check_outputs_exist(dataset.store(), edits).await?;
         let (mut conflicts, mut store_failures) = (0, 0);
         loop {
             let error = match dataset.publish(Commit { edits, base: (conflicts == 0).then_some(base) }).await {
@@ -95,20 +94,4 @@ impl Publisher {
             }
         }
     }
-}
-
-/// Until it is published an output looks like garbage, and a collector may have taken it.
-async fn check_outputs(store: &Store, edits: &[Edit]) -> Result<()> {
-    let check = async |output: &StoredObject| match store.len_of(&output.key).await? {
-        Some(len) if len == output.bytes => Ok(()),
-        _ => Err(Error::new(
-            ErrorKind::Expired,
-            format!("the output {} was removed before it could be published", output.key),
-        )),
-    };
-    let outputs: Vec<&StoredObject> = edits.iter().flat_map(|edit| &edit.outputs).collect();
-    for batch in outputs.chunks(4 * store.read_overlap()) {
-        try_join_all(batch.iter().map(|output| check(output))).await?;
-    }
-    Ok(())
 }

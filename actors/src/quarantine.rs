@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use compactd_storage::{Error, ErrorKind, Field, Refusal, Survey, Task};
+use compactd_storage::{Error, Field, Refusal, Survey, Task};
 use tokio::time::Instant;
 
 use crate::planning::{GroupId, group_id};
@@ -31,7 +31,7 @@ impl Quarantine {
     pub fn strike(&mut self, task: &Task, error: Error, interval: Duration) {
         let id = group_id(task);
         let failures = self.0.get(&id).map_or(0, |strike| strike.failures) + 1;
-        let longest = if error.kind() == ErrorKind::Refused { LONGEST_REFUSED_DELAY } else { LONGEST_FAILED_DELAY };
+        let longest = if error.kind().sets_work_aside() { LONGEST_REFUSED_DELAY } else { LONGEST_FAILED_DELAY };
         let retry_at = Instant::now() + back_off(interval, failures, longest);
         self.0.insert(id, Strike { error, fingerprint: task.group().fingerprint(), failures, retry_at });
     }
@@ -78,7 +78,7 @@ impl Quarantine {
     }
 
     pub fn refusals(&self) -> impl Iterator<Item = Refusal> {
-        let refused = self.0.iter().filter(|(_, strike)| strike.error.kind() == ErrorKind::Refused);
+        let refused = self.0.iter().filter(|(_, strike)| strike.error.kind().sets_work_aside());
         refused.map(|((field, group), strike)| Refusal {
             field: field.clone(),
             group: Some(group.clone()),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use compactd_storage::{Counts, Edit, Key, Published, Refusal};
+use compactd_storage::{Counts, Edit, Key, Published, Refusal, RowAccount};
 use serde::Serialize;
 
 /// The first four keys are those of the DreamDB SDK.
@@ -17,6 +17,7 @@ pub struct Report {
     pub merges_dropped: u64,
     pub bytes_read: u64,
     pub bytes_written: u64,
+    pub rows: RowTotals,
     pub conflicts: u64,
     pub refused: Vec<Refusal>,
     /// Why fragments that the policy might have merged were left.
@@ -36,6 +37,25 @@ pub struct Report {
     pub compacted_groups: BTreeSet<(String, String)>,
 }
 
+/// The rows of the edits that were published.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct RowTotals {
+    pub read: u64,
+    pub written: u64,
+    /// By reason.
+    pub dropped: Counts,
+}
+
+impl RowTotals {
+    fn add(&mut self, account: &RowAccount) {
+        self.read += account.read.rows;
+        self.written += account.written.unwrap_or_default().rows;
+        for (reason, count) in account.dropped.iter().filter(|(_, count)| count.rows > 0) {
+            *self.dropped.entry(reason.clone()).or_default() += count.rows;
+        }
+    }
+}
+
 impl Report {
     fn add_counts(&mut self, counts: &Counts) {
         counts.iter().for_each(|(name, count)| *self.counts.entry(name.clone()).or_default() += count);
@@ -48,13 +68,16 @@ impl Report {
             merges += 1;
             fragments += edit.fragments;
             self.add_counts(&edit.counts);
+            if let Some(account) = &edit.rows {
+                self.rows.add(account);
+            }
             if self.compacted_groups.insert((edit.field.clone(), edit.group.clone())) {
                 self.cells_compacted += edit.cells;
             }
         }
         self.add_counts(&published.counts);
         self.merges += merges;
-        self.merges_dropped += edits.len() as u64 - merges;
+        self.merges_dropped += (edits.len() - published.rejected.len()) as u64 - merges;
         self.fragments_collapsed += fragments;
         self.manifest = published.version.clone().or(self.manifest.take());
         (merges, fragments)

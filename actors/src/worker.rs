@@ -1,9 +1,9 @@
-//! A shard worker: runs one job at a time, and reports only when its outputs are durable.
+//! A shard worker: runs one job at a time, and reports only when its outputs are durable and have passed their check.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Dataset, Edit, JobIo, Result, Task};
+use compactd_storage::{Dataset, Edit, JobIo, Result, Task, prove};
 use futures::{StreamExt, stream};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::time::Instant;
@@ -49,8 +49,17 @@ async fn execute(dataset: Arc<dyn Dataset>, tasks: Vec<Task>, io: JobIo) -> Vec<
         Ok((dataset.execute(&task, share).await?, started.elapsed()))
     };
     let outcomes: Vec<Outcome> = stream::iter(tasks).map(run).buffered(overlap).collect().await;
-    let Err(error) = io.settle().await else { return outcomes };
-    let edits: Vec<Edit> = outcomes.iter().flatten().map(|(edit, _)| edit.clone()).collect();
-    dataset.discard(&edits).await;
-    outcomes.into_iter().map(|outcome| outcome.and(Err(error.clone()))).collect()
+    let settled = io.settle().await;
+    let check = |outcome: Outcome| async {
+        let ((mut edit, merging), started) = (outcome?, Instant::now());
+        let proof = match settled.clone() {
+            Ok(()) => prove(dataset.as_ref(), &mut edit, share).await,
+            Err(error) => Err(error),
+        };
+        if proof.is_err() {
+            dataset.discard(std::slice::from_ref(&edit)).await;
+        }
+        proof.map(|()| (edit, merging + started.elapsed()))
+    };
+    stream::iter(outcomes).map(check).buffered(overlap).collect().await
 }

@@ -38,6 +38,6 @@ fn main() -> ExitCode {
         ErrorKind::Unavailable | ErrorKind::Expired => 1,
         ErrorKind::Usage => 2,
         ErrorKind::Conflict | ErrorKind::Locked => 3,
-        ErrorKind::Refused => 4,
+        ErrorKind::Refused | ErrorKind::Defect => 4,
     })
 }

@@ -38,7 +38,7 @@ impl Managed {
                 }
                 Err(error) => {
                     self.quarantine.strike(&task, error.clone(), self.interval);
-                    if error.kind() == ErrorKind::Refused {
+                    if error.kind().sets_work_aside() {
                         self.refuse(&mut cycle, &task, &error);
                     } else {
                         store_failure = Some(error);
@@ -67,10 +67,13 @@ impl Managed {
             group: Some(task.group().key.clone()),
             cause: error.to_string(),
         };
-        if !self.spec.publish.skip_refused {
+        // A fault of our own says nothing against the dataset, so it stops no other work.
+        let is_defect = error.kind() == ErrorKind::Defect;
+        if !self.spec.publish.skip_refused && !is_defect {
             return self.fail("a merge", Error::refused(refusal));
         }
-        self.board.update(|status| *status.totals.failures.entry("refused").or_default() += 1);
+        let kind = if is_defect { "defect" } else { "refused" };
+        self.board.update(|status| *status.totals.failures.entry(kind).or_default() += 1);
         if !self.is_one_shot {
             log!(
                 error,

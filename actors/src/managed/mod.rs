@@ -117,6 +117,7 @@ impl Managed {
     pub fn fail(&mut self, stage: &str, error: Error) {
         let kind = match error.kind() {
             ErrorKind::Refused => "refused",
+            ErrorKind::Defect => "defect",
             ErrorKind::Usage => "config",
             _ => "store",
         };

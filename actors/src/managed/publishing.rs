@@ -71,19 +71,11 @@ impl Managed {
     }
 
     pub fn publish_ended(&mut self, outcome: Result<Published>) {
-        let Some(cycle) = &mut self.cycle else { return };
         let error = match outcome {
-            Ok(published) => {
-                let tasks = cycle.batch.as_mut().map(|batch| std::mem::take(&mut batch.tasks)).unwrap_or_default();
-                let (merges, fragments) = cycle.published(&published);
-                let is_refused = |task: &Task| {
-                    cycle.report.refused.iter().any(|refusal| refusal.group.as_ref() == Some(&task.group().key))
-                };
-                tasks.iter().filter(|task| !is_refused(task)).for_each(|task| self.quarantine.release(task));
-                return self.record_publish(published, merges, fragments);
-            }
+            Ok(published) => return self.publish_succeeded(published),
             Err(error) => error,
         };
+        let Some(cycle) = &mut self.cycle else { return };
         cycle.batch.iter_mut().for_each(|batch| batch.is_in_flight = false);
         self.publish_failures += 1;
         self.retry_publish_at = Instant::now()
@@ -96,7 +88,7 @@ impl Managed {
                 log!(warn, self, "keeps losing the CAS; pausing before the next try")
             }
             ErrorKind::Locked => self.wait_for_lock(error),
-            ErrorKind::Refused | ErrorKind::Usage | ErrorKind::Expired => {
+            ErrorKind::Refused | ErrorKind::Defect | ErrorKind::Usage | ErrorKind::Expired => {
                 let Batch { tasks, edits, .. } = cycle.batch.take().unwrap_or_default();
                 self.given_up.extend_from_slice(&edits);
                 tasks.iter().for_each(|task| self.quarantine.strike(task, error.clone(), self.interval));
@@ -108,11 +100,28 @@ impl Managed {
         }
     }
 
+    fn publish_succeeded(&mut self, published: Published) {
+        let Some(mut cycle) = self.cycle.take() else { return };
+        let tasks = cycle.batch.as_mut().map(|batch| std::mem::take(&mut batch.tasks)).unwrap_or_default();
+        for (position, error) in &published.rejected {
+            self.quarantine.strike(&tasks[*position], error.clone(), self.interval);
+            self.refuse(&mut cycle, &tasks[*position], error);
+        }
+        let (merges, fragments) = cycle.published(&published);
+        let is_refused =
+            |task: &Task| cycle.report.refused.iter().any(|refusal| refusal.group.as_ref() == Some(&task.group().key));
+        for task in tasks.iter().filter(|task| !is_refused(task)) {
+            self.quarantine.release(task);
+        }
+        self.cycle = Some(cycle);
+        self.record_publish(published, merges, fragments);
+    }
+
     fn record_publish(&mut self, published: Published, merges: u64, fragments_collapsed: u64) {
         self.publish_failures = 0;
         self.defer(None);
         self.show_quarantine();
-        let dropped = published.applied.len() as u64 - merges;
+        let dropped = (published.applied.len() - published.rejected.len()) as u64 - merges;
         self.board.update(|status| status.totals.merges_dropped += dropped);
         let Some(version) = published.version else { return };
         self.last_publish = Some(Instant::now());

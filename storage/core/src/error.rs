@@ -18,6 +18,15 @@ pub enum ErrorKind {
     Locked,
     /// The data is damaged, contradicts itself or is in an unknown form: set it aside.
     Refused,
+    /// What compactd has made failed its own check: set the work aside, go on with the rest, and report a bug.
+    Defect,
+}
+
+impl ErrorKind {
+    /// Whether the same work on the same data would fail again, so that it is set aside.
+    pub fn sets_work_aside(self) -> bool {
+        matches!(self, ErrorKind::Refused | ErrorKind::Defect)
+    }
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -48,6 +57,20 @@ impl Error {
 
     pub fn refused(message: impl Display) -> Error {
         Error::new(ErrorKind::Refused, message)
+    }
+
+    /// A fault of compactd's own, which was caught before the publish.
+    pub fn defect(cause: impl Display) -> Error {
+        let message = format!(
+            "compactd's own result failed its check and was not published: {cause}. \
+             The data is unharmed; this is a bug in compactd, please report it"
+        );
+        Error::new(ErrorKind::Defect, message)
+    }
+
+    /// For the check of something that compactd has written: what would be damage elsewhere is a defect there.
+    pub fn in_own_output(self) -> Error {
+        if self.kind == ErrorKind::Refused { Error::defect(self) } else { self }
     }
 
     /// A refusal that names the object at fault.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use crate::{
-    ChoreKind, Commit, Edit, Garbage, JobIo, OpenOptions, Published, Result, Retention, Store, Survey, Task,
+    ChoreKind, Commit, Edit, Garbage, JobIo, OpenOptions, Published, Result, Retention, RowCount, Store, Survey, Task,
     Verification, Waste,
 };
 
@@ -57,7 +57,15 @@ pub trait Dataset: Send + Sync {
     /// Checks the task's inputs and writes its outputs through `io`. Nothing is visible until a publish.
     async fn execute(&self, task: &Task, io: &JobIo) -> Result<Edit>;
 
-    /// One attempt to commit edits atomically. Only metadata is read and written.
+    /// Decodes the stored outputs of an edit with the code of [`Dataset::verify`], and counts their rows.
+    /// The pipeline calls it for each edit whose outputs were not checked in that way as they streamed out.
+    async fn check_outputs(&self, edit: &Edit, io: &JobIo) -> Result<RowCount> {
+        let _ = (edit, io);
+        Ok(RowCount::default())
+    }
+
+    /// One attempt to commit edits atomically. Only metadata is read and written, and what is written is checked
+    /// with the code of [`Dataset::verify`] before the pointer moves.
     ///
     /// `Conflict` means that nothing was committed. After `Unavailable` the outcome can be unknown: the caller
     /// repeats the call with the same edits, and the format reports the earlier attempt if that landed.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use compactd_policy::{Group, Merge};
 use serde::{Deserialize, Serialize};
 
-use crate::{Chore, Field, Key, Survey};
+use crate::{Chore, Error, Field, Key, RowAccount, Survey};
 
 /// One planned merge or chore, with the survey that its positions refer to.
 #[derive(Clone)]
@@ -45,6 +45,9 @@ pub struct Edit {
     /// Figures of the format's own for the report, which adds them up.
     #[serde(default, skip_serializing_if = "Counts::is_empty")]
     pub counts: Counts,
+    /// `None` in a job result of a release that kept no such account.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rows: Option<RowAccount>,
     /// The objects that have to exist when the edit is published.
     pub outputs: Vec<StoredObject>,
     /// The replacement itself, in the format's own encoding.
@@ -72,12 +75,14 @@ impl Commit<'_> {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default)]
 pub struct Published {
     /// The new version; `None` if there was nothing left to commit.
     pub version: Option<String>,
-    /// For each edit: false if it was dropped because its inputs are gone.
+    /// For each edit: false if it was dropped, because its inputs are gone or because it is in `rejected`.
     pub applied: Vec<bool>,
+    /// The positions of the edits that were left out because the metadata made from them failed its check.
+    pub rejected: Vec<(usize, Error)>,
     pub counts: Counts,
 }
 
@@ -94,6 +99,12 @@ pub struct Refusal {
     pub field: String,
     pub group: Option<String>,
     pub cause: String,
+}
+
+impl Refusal {
+    pub fn of_edit(edit: &Edit, cause: &Error) -> Refusal {
+        Refusal { field: edit.field.clone(), group: Some(edit.group.clone()), cause: cause.to_string() }
+    }
 }
 
 impl std::fmt::Display for Refusal {

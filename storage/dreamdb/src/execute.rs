@@ -52,6 +52,7 @@ pub async fn execute(
         cells: work.cells as u64,
         fragments: work.fragments as u64,
         counts: Default::default(),
+        rows: None,
         outputs: work.outputs,
         detail: work.revision.encode(&described.modality),
     })

@@ -121,7 +121,8 @@ impl Dataset for Database {
         let index = manifest::read_required(store, INDEX).await?;
         let delta = commit::prepare(store, &current, &folded, &index, self.options.clock.now()).await?;
         let counts = [("tombstones_removed".to_owned(), current.tombstones())].into();
-        let published = Published { version: Some(delta.version.to_string()), applied: vec![true], counts };
+        let published =
+            Published { version: Some(delta.version.to_string()), applied: vec![true], counts, rejected: Vec::new() };
         commit::commit(store, &held, current, index, &folded, delta).await.map(|()| published)
     }
 

@@ -67,6 +67,7 @@ pub async fn fold(task: &Task, io: &JobIo, entropy: &Entropy) -> Result<Edit> {
         cells: task.field().cells,
         fragments: folded.inputs.len() as u64,
         counts: counts.map(|(name, count)| (name.to_owned(), count)).into(),
+        rows: None,
         outputs: staged,
         detail: json::encode(&folded)?,
     })

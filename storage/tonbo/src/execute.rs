@@ -77,6 +77,7 @@ pub async fn execute(task: &Task, io: &JobIo, table: &Table, options: &OpenOptio
         cells: 1,
         fragments: inputs.len() as u64,
         counts: Default::default(),
+        rows: None,
         outputs: objects,
         detail,
     })

@@ -11,7 +11,7 @@ use compactd_simulation::faulty_store::FaultyStore;
 use compactd_simulation::scenario::{check_commits, is_compacted, keep_writing, on_virtual_time};
 use compactd_simulation::world::World;
 use compactd_simulation::{process, subject};
-use compactd_storage::{Commit, Dataset, Edit, JobIo, Published, Result, Store, Survey, Task, Verification};
+use compactd_storage::{Commit, Dataset, Edit, JobIo, Published, Result, RowCount, Store, Survey, Task, Verification};
 use futures::FutureExt;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -57,6 +57,10 @@ impl Dataset for Unlucky {
     async fn execute(&self, task: &Task, io: &JobIo) -> Result<Edit> {
         self.reach(Stage::Merge).await;
         self.0.execute(task, io).await
+    }
+
+    async fn check_outputs(&self, edit: &Edit, io: &JobIo) -> Result<RowCount> {
+        self.0.check_outputs(edit, io).await
     }
 
     async fn publish(&self, commit: Commit<'_>) -> Result<Published> {
