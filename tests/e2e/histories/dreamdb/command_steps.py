@@ -1,0 +1,170 @@
+"""compactd's one-shot commands."""
+
+from collections.abc import Callable
+from random import Random
+
+from support.binary import DELETE, KEEP_NOTHING
+
+from ..engine import Difference
+from . import ancestry, fields
+from .compare import compare_answers
+from .reads import read_everything
+from .tending import publishing, run
+from .world import TRUNK, Copy, ShardedJob, World
+
+# Settings under which a few small fragments are enough for a merge.
+EAGER_POLICIES: dict[str, dict[str, object]] = {
+    "full": {},
+    "tiered": {"segments_per_merge": 2},
+    "leveled": {"level0_trigger": 2, "level_size_ratio": 2},
+    "time-window": {"window": "10s", "anchor_unit": "1s", "segments_per_merge": 2},
+}
+
+
+def _strategy_flags(random: Random) -> list[object]:
+    strategy = random.choice(["full", *EAGER_POLICIES])
+    flags: list[object] = ["--strategy", strategy]
+    for key, value in EAGER_POLICIES[strategy].items():
+        flags += ["--policy", f"{key}={value}"]
+    return flags
+
+
+def _cut_flags(random: Random) -> list[object]:
+    return ["--lineage-cut-share", 0] if random.random() < 0.35 else []
+
+
+def _partial_flags(world: World, ref: str, random: Random) -> list[object]:
+    choices: list[list[object]] = [["--max-cells", 1], ["--policy", "max_merge_inputs=2"], ["--threshold", 2]]
+    mergeable = (*fields.EMBEDDINGS, *fields.SCALAR_VALUES)
+    field = random.choice([name for name in world.fields_of(ref) if fields.kind_of(name) in mergeable])
+    return random.choice([*choices, ["--modality", field]])
+
+
+def compact(world: World, random: Random) -> None:
+    ref = world.choose_ref(random)
+    flags = _strategy_flags(random)
+    with publishing(world, f"compact {flags[1]}"):
+        skips = ["--skip-refused"] if random.random() < 0.3 else []
+        run(world, "compact", "--ref", ref, *flags, *_cut_flags(random), *skips)
+
+
+def compact_in_part(world: World, random: Random) -> None:
+    ref = world.choose_ref(random)
+    flags = _partial_flags(world, ref, random)
+    with publishing(world, f"compact {flags[0]}"):
+        run(world, "compact", "--ref", ref, *flags, *_cut_flags(random))
+
+
+def publish_to(world: World, random: Random) -> None:
+    ref = world.choose_ref(random)
+    target = f"{ref}-compacted"
+    flags = _strategy_flags(random) if random.random() < 0.6 else _partial_flags(world, ref, random)
+    before = world.tips(ref)
+    result = run(world, "compact", "--ref", ref, "--publish-to", target, *flags)
+    if world.tips(ref) != before:
+        raise Difference("--publish-to moves its source", ref)
+    if result.code == 0:
+        expected = read_everything(Copy(world.plain.store), ref)
+        compare_answers(world, target, expected, read_everything(world.tended, target))
+        run(world, "verify", "--ref", target)
+        world.effects["compactd compact --publish-to"] += 1
+
+
+def shard_workers(world: World, random: Random) -> None:
+    ref = world.choose_ref(random)
+    num_shards = random.randint(1, 3)
+    flags = ("--ref", ref, "--of", num_shards, "--job-id", f"job-{random.getrandbits(32)}")
+    codes = [run(world, "compact", *flags, "--shard", shard).code for shard in range(num_shards)]
+    if not any(codes):
+        world.sharded_jobs.append(ShardedJob(ref, flags))
+
+
+def orchestrate(world: World, random: Random) -> None:
+    if world.sharded_jobs:
+        with publishing(world, "compact --orchestrate"):
+            run(world, "compact", *world.sharded_jobs.pop(0).flags, "--orchestrate", *_cut_flags(random))
+
+
+def flush(world: World, random: Random) -> None:
+    with publishing(world, "flush"):
+        run(world, "flush", "--ref", world.choose_ref(random))
+
+
+def purge(world: World, random: Random) -> None:
+    with publishing(world, "purge"):
+        run(world, "purge", "--ref", world.choose_ref(random))
+
+
+def retrain(world: World, random: Random) -> None:
+    ref = world.choose_ref(random)
+    # Retraining needs exact vectors and the cosine metric.
+    retrainable = set(fields.EMBEDDINGS) - {*fields.CODES_ONLY, "l2"}
+    embeddings = [name for name in world.fields_of(ref) if fields.kind_of(name) in retrainable]
+    if not embeddings:
+        return
+    field = random.choice(embeddings)
+    flags = random.choice((("--algorithm", "ivf", "--cells", 3), ("--algorithm", "imi", "--cells", 4)))
+    with publishing(world, "retrain"):
+        run(world, "retrain", "--ref", ref, "--field", field, *flags)
+
+
+def consolidate(world: World, random: Random) -> None:
+    with publishing(world, "consolidate"):
+        run(world, "consolidate", "--ref", world.choose_ref(random), may_not_apply=True)
+
+
+def _collect(world: World, *flags: object) -> None:
+    outcome = run(world, "gc", *flags, *DELETE, "--json")
+    world.tended.num_collections += 1
+    world.effects["compactd gc"] += outcome.json()["objects"] > 0
+
+
+def gc(world: World, random: Random) -> None:
+    flags = random.choice(((), KEEP_NOTHING, KEEP_NOTHING, ("--keep-manifests", 2, "--keep-since", "0s")))
+    _collect(world, *flags)
+    if flags:
+        world.forget_old_versions()
+
+
+def trim_history(world: World, random: Random) -> None:
+    store = world.tended.store
+    before = {ref: world.tips(ref) for ref in world.branches}
+    trunk_history = ancestry.ancestors(store, before[TRUNK].tended)
+    pending = []
+    for ref, tips in before.items():
+        is_related = not trunk_history.keys().isdisjoint(ancestry.ancestors(store, tips.tended))
+        is_merged = tips.plain in ancestry.ancestors(world.plain.store, before[TRUNK].plain)
+        if is_related and not is_merged and tips.tended not in trunk_history:
+            pending.append(ref)
+    with publishing(world, "gc --trim-history"):
+        _collect(world, *KEEP_NOTHING, "--trim-history")
+    world.forget_old_versions()
+    world.has_trimmed_history |= any(world.tips(ref) != tips for ref, tips in before.items())
+    if pending and world.tips(TRUNK) != before[TRUNK]:
+        raise Difference("--trim-history does not wait", f"for {pending}")
+
+
+def inspect(world: World, random: Random) -> None:
+    ref = world.choose_ref(random)
+    before = world.tips(ref)
+    run(world, "status", "--ref", ref, *random.choice(((), ("--json",), ("--reclaimable",))))
+    run(world, "plan", "--ref", ref, *_strategy_flags(random))
+    if world.tips(ref) != before:
+        raise Difference("a report moves the Ref", ref)
+    world.effects["compactd status and plan"] += 1
+
+
+STEPS: list[Callable[[World, Random], None]] = [
+    compact,
+    compact_in_part,
+    publish_to,
+    shard_workers,
+    orchestrate,
+    flush,
+    purge,
+    retrain,
+    consolidate,
+    gc,
+    trim_history,
+    inspect,
+]
