@@ -65,11 +65,28 @@ def for_merge(world: World, target: Tips, source: Tips, message: str) -> str | N
     if is_unrelated and world.has_trimmed_history:
         return "a branch from before --trim-history was written to afterwards"
     only_on_target = ancestry.commits_missing_from(tended, target.tended, source.tended)
+    only_on_source = ancestry.commits_missing_from(tended, source.tended, target.tended)
+    if world.profile.keeps_fast_forward and ancestry.is_ahead(plain, source.plain, of=target.plain):
+        return None
     # A publish while such a branch was already pending is caught when it happens, so this branch changed later.
-    may_lose_fast_forward = not world.profile.keeps_fast_forward and any(map(_is_by_compactd, only_on_target))
-    if may_lose_fast_forward and ancestry.needs_fast_forward(plain, target.plain, source.plain):
+    if any(map(_is_by_compactd, only_on_target)) and ancestry.needs_fast_forward(plain, target.plain, source.plain):
         return "a branch came to need a fast-forward after compactd had published"
+    is_about_rewrites = "both rewrote" in message or "one side's own binding" in message
+    if is_about_rewrites and (
+        _sdk_compacted_later(only_on_target, only_on_source) or _sdk_compacted_later(only_on_source, only_on_target)
+    ):
+        return "the SDK compacted one side after compactd had published on the other"
     return None
+
+
+def _sdk_compacted_later(one_side: list[Cbor], other_side: list[Cbor]) -> bool:
+    publishes = [manifest["ts"] for manifest in one_side if _is_by_compactd(manifest)]
+    compactions = [manifest["ts"] for manifest in other_side if _is_sdk_compaction(manifest)]
+    return any(published < compacted for published in publishes for compacted in compactions)
+
+
+def _is_sdk_compaction(manifest: Cbor) -> bool:
+    return "operation=compact" in manifest["writer"] and not _is_by_compactd(manifest)
 
 
 def _is_by_compactd(manifest: Cbor) -> bool:
