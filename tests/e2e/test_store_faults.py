@@ -386,3 +386,49 @@ def test_a_hundred_conflicts_repeat_no_merge_and_orphan_only_metadata(remote, ex
     assert [key for key in orphans if not key.startswith("manifests/")] == []
     assert sum(sizes[key] for key in orphans) <= 100 * sizes[f"manifests/{hash_text(remote.tip())}"]
     assert_compacted(remote)
+
+
+GATEWAY_PAGE = Response(404, body=b"404 page not found\n")
+
+
+@pytest.mark.parametrize(
+    ("command", "method", "path"),
+    [
+        ("compact", "GET", r"/[01]+/"),
+        ("compact", "HEAD|GET", r"/[01]+/|/refs/"),
+        ("compact", "GET", "/track/"),
+        ("status", "GET", "/manifests/"),
+        ("verify", "HEAD|GET", "/bao-outboard/"),
+        ("gc", "GET", "/manifests/"),
+    ],
+)
+def test_the_404_of_a_gateway_is_an_outage_and_no_missing_object(remote, proxy, command, method, path):
+    contents = remote.contents()
+
+    def gateway(request):
+        if re.fullmatch(method, request.method) and re.search(path, request.path):
+            return Response(404) if request.method == "HEAD" else GATEWAY_PAGE
+
+    proxy.hook = gateway
+
+    assert "NoSuchKey" in run(command, remote.via(proxy.endpoint).url, expect=EXIT_FAILURE).error
+    assert remote.contents() == contents
+
+
+def test_outputs_that_exist_already_are_written_again(remote, expected, proxy):
+    outputs = {*bucket_keys(expected), track_key(expected)}
+    for key in outputs:
+        remote.write(key, expected.read(key))
+    written = set()
+
+    def note_writes(request):
+        reply = proxy.forward(request)
+        if request.method == "PUT" and reply.status == 200:
+            written.add(key_of(request))
+        return reply
+
+    proxy.hook = note_writes
+    report("compact", remote.via(proxy.endpoint).url)
+
+    assert outputs <= written
+    assert_compacted(remote)

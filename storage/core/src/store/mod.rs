@@ -103,19 +103,19 @@ impl Store {
         match location {
             Location::Directory(root) => {
                 let local = Local::open_root(root)?;
-                let objects = Arc::new(Objects::new(local.object_store()?, options.max_requests, Vec::new()));
+                let objects = Arc::new(Objects::new(local.object_store()?, options.max_requests));
                 Ok(Store(Arc::new(Inner { location: location.clone(), objects, backend: Backend::Local(local) })))
             }
             Location::Bucket { endpoint, bucket, prefix } => {
                 let (client, secrets) = s3::connect(endpoint.as_deref(), bucket, prefix, options.instance_credentials)?;
-                Ok(Store::remote(location.clone(), Objects::new(client, options.max_requests, secrets), options))
+                Ok(Store::remote(location.clone(), Objects::on_s3(client, options.max_requests, secrets), options))
             }
         }
     }
 
     /// A store over any client that has conditional PUTs.
     pub fn over(location: Location, client: Arc<dyn ObjectStore>, options: &StoreOptions) -> Store {
-        Store::remote(location, Objects::new(client, options.max_requests, Vec::new()), options)
+        Store::remote(location, Objects::new(client, options.max_requests), options)
     }
 
     fn remote(location: Location, objects: Objects, options: &StoreOptions) -> Store {

@@ -47,6 +47,8 @@ pub(super) struct Objects {
     requests: [AtomicU64; Request::ALL.len()],
     /// S3 error bodies can quote the request's credentials.
     secrets: Vec<String>,
+    /// Whether a 404 may come from something in front of the store.
+    is_behind_http: bool,
 }
 
 /// `Path::parse` keeps the text as it is; `Path::from` would percent-encode some of it.
@@ -55,8 +57,27 @@ pub(super) fn path_of(name: &str) -> Result<Path> {
 }
 
 impl Objects {
-    pub fn new(client: Arc<dyn ObjectStore>, max_requests: usize, secrets: Vec<String>) -> Objects {
-        Objects { client, max_requests, slots: Semaphore::new(max_requests), requests: Default::default(), secrets }
+    pub fn new(client: Arc<dyn ObjectStore>, max_requests: usize) -> Objects {
+        let slots = Semaphore::new(max_requests);
+        Objects {
+            client,
+            max_requests,
+            slots,
+            requests: Default::default(),
+            secrets: Vec::new(),
+            is_behind_http: false,
+        }
+    }
+
+    pub fn on_s3(client: Arc<dyn ObjectStore>, max_requests: usize, secrets: Vec<String>) -> Objects {
+        Objects { secrets, is_behind_http: true, ..Objects::new(client, max_requests) }
+    }
+
+    /// Whether the store itself says that there is no such key. The client takes every 404 for that, also the page
+    /// of a gateway whose backend is down, and the answer for a bucket that is gone.
+    pub fn is_absence(&self, cause: &object_store::Error) -> bool {
+        matches!(cause, object_store::Error::NotFound { .. })
+            && (!self.is_behind_http || cause.to_string().contains("<Code>NoSuchKey</Code>"))
     }
 
     pub fn max_requests(&self) -> usize {
@@ -85,6 +106,12 @@ impl Objects {
                 message = format!("{message}: {deeper}");
             }
         }
+        if message.contains("<Code>NoSuchBucket</Code>") {
+            return Error::usage("the bucket does not exist");
+        }
+        if let object_store::Error::NotFound { source, .. } = cause {
+            message = format!("the answer is a 404, but not the store's `NoSuchKey`: {source}");
+        }
         // From here on an S3 error body repeats the signed request, in text and in hexadecimal.
         message.truncate(message.find("<StringToSign").or(message.find("<CanonicalRequest")).unwrap_or(message.len()));
         let message = self.secrets.iter().fold(message, |message, secret| message.replace(secret, "[redacted]"));
@@ -96,22 +123,31 @@ impl Objects {
         match self.send(Request::Get, self.client.get_range(&path_of(key.as_str())?, range)).await {
             Ok(bytes) if bytes.len() as u64 == wanted && wanted > 0 => Ok(bytes),
             Ok(_) => Err(Error::damaged(key, "the object ends early")),
-            Err(object_store::Error::NotFound { .. }) => Err(Error::missing(key)),
+            Err(cause) if self.is_absence(&cause) => Err(Error::missing(key)),
             Err(cause) => Err(self.failure("read", key.as_str(), &cause)),
         }
     }
 
     pub async fn len_of(&self, key: &Key) -> Result<Option<u64>> {
-        match self.send(Request::Head, self.client.head(&path_of(key.as_str())?)).await {
+        let path = path_of(key.as_str())?;
+        let mut found = self.send(Request::Head, self.client.head(&path)).await;
+        if self.is_behind_http && matches!(found, Err(object_store::Error::NotFound { .. })) {
+            // The answer to a HEAD has no body to say whose 404 it is.
+            found = self.send(Request::Get, self.client.get(&path)).await.map(|reply| reply.meta);
+        }
+        match found {
             Ok(meta) => Ok(Some(meta.size)),
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(cause) if self.is_absence(&cause) => Ok(None),
             Err(cause) => Err(self.failure("look up", key.as_str(), &cause)),
         }
     }
 
     pub async fn list(&self, prefix: &str) -> Result<Vec<Listed>> {
         let listing = self.client.list(Some(&path_of(prefix)?)).try_collect::<Vec<_>>();
-        let found = self.send(Request::List, listing).await.map_err(|cause| self.listing_failure(prefix, &cause))?;
+        let found = self
+            .send(Request::List, listing)
+            .await
+            .map_err(|cause| self.failure("list", &format!("{prefix}/"), &cause))?;
         let mut listed: Vec<Listed> = found
             .into_iter()
             .filter_map(|meta| {
@@ -125,20 +161,16 @@ impl Objects {
 
     pub async fn directories(&self, prefix: &str) -> Result<Vec<String>> {
         let listing = self.send(Request::List, self.client.list_with_delimiter(Some(&path_of(prefix)?))).await;
-        let listing = listing.map_err(|cause| self.listing_failure(prefix, &cause))?;
+        let listing = listing.map_err(|cause| self.failure("list", &format!("{prefix}/"), &cause))?;
         let mut names: Vec<String> = listing.common_prefixes.into_iter().map(String::from).collect();
         names.sort();
         Ok(names)
     }
 
-    fn listing_failure(&self, prefix: &str, cause: &object_store::Error) -> Error {
-        let error = self.failure("list", &format!("{prefix}/"), cause);
-        if error.to_string().contains("NoSuchBucket") { Error::usage("the bucket does not exist") } else { error }
-    }
-
     pub async fn delete(&self, key: &Key) -> Result<()> {
         match self.send(Request::Delete, self.client.delete(&path_of(key.as_str())?)).await {
-            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Ok(()) => Ok(()),
+            Err(cause) if self.is_absence(&cause) => Ok(()),
             Err(cause) => Err(self.failure("delete", key.as_str(), &cause)),
         }
     }

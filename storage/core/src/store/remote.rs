@@ -51,7 +51,7 @@ impl Remote {
         };
         match self.objects.send(Request::Get, request).await {
             Ok(found) => Ok(Some(found)),
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(cause) if self.objects.is_absence(&cause) => Ok(None),
             Err(cause) => Err(self.objects.failure("read", key.as_str(), &cause)),
         }
     }
@@ -115,18 +115,21 @@ impl Remote {
             match self.put(key, bytes.clone(), mode.clone().into()).await? {
                 Swap::Done => return Ok(()),
                 Swap::Unknown(error) => return Err(error),
-                // "Already exists" is also how a 409 that stored nothing arrives, and what exists may be damaged.
-                Swap::Rejected => match self.fetch(key, GetOptions::default(), |len| len == content.len()).await? {
-                    Some((_, stored)) if stored.bytes == bytes => return Ok(()),
-                    Some(_) => {
-                        tracing::warn!(object = %key, "replacing a damaged object");
-                        mode = PutMode::Overwrite;
+                // What exists may be damaged, or so old that a collector takes it for garbage, so it is written again.
+                // "Already exists" is also how a 409 that stored nothing arrives.
+                Swap::Rejected => match self.fetch(key, GetOptions::default(), |_| false).await? {
+                    Some((_, Versioned { etag: e_tag @ Some(_), .. })) => {
+                        mode = PutMode::Update(UpdateVersion { e_tag, version: None })
                     }
-                    None => tokio::time::sleep(Duration::from_millis(50) * attempt).await,
+                    Some(_) => return Err(Error::io("replace", key, "the store gave no ETag")),
+                    None => {
+                        mode = PutMode::Create;
+                        tokio::time::sleep(Duration::from_millis(50) * attempt).await;
+                    }
                 },
             }
         }
-        Err(Error::io("write", key, "the store says that it exists, but does not have it"))
+        Err(Error::io("write", key, "the store turns down every write, whether it has the object or not"))
     }
 
     async fn put_in_parts(
