@@ -77,7 +77,13 @@ impl Report {
         }
         self.add_counts(&published.counts);
         self.merges += merges;
-        self.merges_dropped += (edits.len() - published.rejected.len()) as u64 - merges;
+        self.merges_dropped += published.overtaken();
+        for (position, note) in &published.held {
+            let note = format!("field `{}`: {note}", edits[*position].field);
+            if !self.held.contains(&note) {
+                self.held.push(note);
+            }
+        }
         self.fragments_collapsed += fragments;
         self.manifest = published.version.clone().or(self.manifest.take());
         (merges, fragments)

@@ -154,6 +154,7 @@ fn read_dataset(section: &mut Section, sources: &Sources) -> Result<Result<Datas
     let mut rules = DatasetRules { publish_to: section.get("publish_to", text)?, ..DatasetRules::default() };
     section.read("lineage_cut_share", &mut rules.lineage_cut_share, number(0.0..=1.0))?;
     section.read("protect_branches", &mut rules.protect_branches, switch)?;
+    section.read("keep_fast_forward", &mut rules.keep_fast_forward, switch)?;
     section.read("flush_hot_shards", &mut rules.flush_hot_shards, switch)?;
     section.read("purge_deleted_share", &mut rules.purge_deleted_share, or_off(number(0.0..=1.0)))?;
     section.read("consolidate_graphs", &mut rules.consolidate_graphs, switch)?;

@@ -22,6 +22,12 @@ impl Target {
     }
 }
 
+/// What the flag `--ignore-branches` stands for, if it `is_given`.
+pub fn ignoring_branches(sources: Sources, is_given: bool) -> Sources {
+    let off = is_given.then_some(false);
+    sources.with_flag("dataset.protect_branches", off).with_flag("dataset.keep_fast_forward", off)
+}
+
 impl PolicyKeys {
     pub fn lay_over(&self, sources: Sources) -> Sources {
         self.pairs

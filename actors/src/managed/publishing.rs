@@ -121,7 +121,7 @@ impl Managed {
         self.publish_failures = 0;
         self.defer(None);
         self.show_quarantine();
-        let dropped = (published.applied.len() - published.rejected.len()) as u64 - merges;
+        let dropped = published.overtaken();
         self.board.update(|status| status.totals.merges_dropped += dropped);
         let Some(version) = published.version else { return };
         self.last_publish = Some(Instant::now());

@@ -1,6 +1,6 @@
 //! Finding out how things stand: pressure, leases, surveys and their plans.
 
-use compactd_storage::{Lease, Result};
+use compactd_storage::{ErrorKind, Lease, Result};
 use futures::FutureExt;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
@@ -81,7 +81,13 @@ impl State {
                     entry.inquiry = Some(Inquiry { epoch: inquiry.epoch, survey: None });
                 }
             }
-            Err(error) => entry.managed.fail("a survey", error),
+            Err(error) => {
+                // What comes back under this name may be another dataset, even of another format.
+                if error.kind() == ErrorKind::Usage && entry.managed.cycle.is_none() {
+                    entry.managed.dataset = None;
+                }
+                entry.managed.fail("a survey", error)
+            }
         }
     }
 

@@ -1,20 +1,20 @@
 //! `compactd flush`, `purge`, `retrain` and `consolidate`: one cycle of the pipeline, with chores in place of merges.
 
 use compactd_actors::Report;
-use compactd_config::Sources;
 use compactd_storage::{ChoreKind, Error, Result, RetrainShape};
 
-use super::compact::{check_refusals, run_cycle};
+use super::compact::{check_refusals, describe_holds, run_cycle};
 use crate::cli::{Chore, Global};
-use crate::context::Context;
+use crate::context::{Context, ignoring_branches};
 use crate::output::{self, bytes};
 
 pub async fn run(global: &Global, kind: ChoreKind, arguments: Chore, retrain: RetrainShape) -> Result<()> {
-    let sources: Sources =
-        arguments.target.sources()?.with_flag("dataset.protect_branches", arguments.ignore_branches.then_some(false));
+    let sources = ignoring_branches(arguments.target.sources()?, arguments.ignore_branches);
     let mut context = Context::new(global, arguments.effort.lay_over(sources))?;
     let rules = &mut context.config.datasets[0].rules;
-    (rules.asked_chore, rules.retrain) = (Some(kind), retrain);
+    rules.asked_chore = Some(kind);
+    rules.retrain = retrain;
+    rules.flushes_fields_apart = arguments.modality.is_some() || arguments.effort.skip_refused;
     if matches!(kind, ChoreKind::Retrain | ChoreKind::Consolidate) {
         // Each of these takes a whole field, and gets the whole memory budget.
         context.config.limits.max_shard_concurrency = 1;
@@ -52,13 +52,14 @@ pub async fn run(global: &Global, kind: ChoreKind, arguments: Chore, retrain: Re
 }
 
 fn describe(kind: ChoreKind, report: &Report) -> String {
-    let mut text: String = report.held.iter().map(|note| format!("{note}\n")).collect();
+    let mut text = describe_holds(report);
     text += &match &report.manifest {
         Some(version) => format!(
             "Read {} and wrote {}.\nPublished {version}\n",
             bytes(report.bytes_read),
             bytes(report.bytes_written)
         ),
+        None if !report.held.is_empty() => "Nothing was published.\n".to_owned(),
         None => format!("Nothing to {}.\n", kind.name()),
     };
     if let Some(holders) =

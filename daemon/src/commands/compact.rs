@@ -59,12 +59,19 @@ pub fn check_refusals(report: &Report) -> Result<()> {
     Err(Error::refused(format!("skipped {}:{refusals}", counted(report.refused.len() as u64, "refused group"))))
 }
 
+pub fn describe_holds(report: &Report) -> String {
+    report.held.iter().map(|note| format!("{note}; --ignore-branches overrides this\n")).collect()
+}
+
 fn describe(report: &Report) -> String {
     let examined = counted(report.cells_examined, "cell");
+    let held = describe_holds(report);
     if let Some(result) = &report.result {
-        return format!("Merged {} of {examined}. The orchestrator will publish {result}", report.cells_compacted);
+        return format!(
+            "{held}Merged {} of {examined}. The orchestrator will publish {result}",
+            report.cells_compacted
+        );
     }
-    let held: String = report.held.iter().map(|note| format!("{note}; --ignore-branches overrides this\n")).collect();
     let Some(version) = &report.manifest else { return format!("{held}Nothing to publish: examined {examined}.") };
     let counts: String =
         report.counts.iter().map(|(name, count)| format!("{}: {count}\n", name.replace('_', " "))).collect();

@@ -7,7 +7,7 @@ use compactd_storage::{Field, Result, Task};
 use serde_json::json;
 
 use crate::cli::{Global, Selection};
-use crate::context::Context;
+use crate::context::{Context, ignoring_branches};
 use crate::output::{self, bytes, counted, header};
 
 const SHOWN_MERGES: usize = 20;
@@ -20,8 +20,8 @@ impl Selection {
             .with_flag("dataset.policy.strategy", Some(&self.strategy))
             .with_flag("dataset.level0_threshold", self.threshold.as_deref().or(Some("1")))
             .with_flag("dataset.publish_to", self.publish_to.as_ref())
-            .with_flag("dataset.lineage_cut_share", self.lineage_cut_share.as_ref())
-            .with_flag("dataset.protect_branches", self.ignore_branches.then_some(false));
+            .with_flag("dataset.lineage_cut_share", self.lineage_cut_share.as_ref());
+        let sources = ignoring_branches(sources, self.ignore_branches);
         Ok(self.policy.lay_over(sources.with_flag("dataset.policy.threshold", self.threshold.as_ref())))
     }
 

@@ -26,7 +26,7 @@ pub async fn run(global: &Global, arguments: Status) -> Result<()> {
     let (url, ref_name) = (context.target().location.to_string(), &context.target().ref_name);
     let reclaimable =
         if arguments.reclaimable { Some(gc::find(&context, &arguments.keep, false).await?.bytes()) } else { None };
-    let mut document = json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "locked": survey.locked, "lineage": survey.lineage, "fields": fields});
+    let mut document = json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "locked": survey.locked, "branch_notes": survey.branch_notes, "lineage": survey.lineage, "fields": fields});
     reclaimable.into_iter().for_each(|bytes| document["reclaimable_bytes"] = bytes.into());
     output::report(context.json, &document, || {
         let heading = format!("{url} ({}), Ref {ref_name}\nversion {}\n", dataset.format(), survey.version);
@@ -38,6 +38,7 @@ pub async fn run(global: &Global, arguments: Status) -> Result<()> {
             + &lineage.unwrap_or_default()
             + &reclaimable.unwrap_or_default()
             + &survey.locked.map(|reason| format!("locked: {reason}\n")).unwrap_or_default()
+            + &survey.branch_notes.iter().map(|note| format!("held: {note}\n")).collect::<String>()
             + &fields.iter().map(|field| describe(field, survey.lineage)).collect::<String>()
     })
 }

@@ -45,6 +45,23 @@ pub struct RowAccount {
 }
 
 impl RowAccount {
+    /// The account of work that has written nothing, and so needs no check.
+    pub fn of_no_rows() -> RowAccount {
+        RowAccount { written: Some(RowCount::default()), ..RowAccount::default() }
+    }
+
+    /// Adds the account of another part of the same job. If either part is unchecked, the whole is.
+    pub fn absorb(&mut self, other: RowAccount) {
+        self.read += other.read;
+        for (reason, count) in other.dropped {
+            *self.dropped_as(&reason) += count;
+        }
+        match (&mut self.written, other.written) {
+            (Some(own), Some(other)) => *own += other,
+            _ => self.written = None,
+        }
+    }
+
     /// The rows that were dropped for `reason`, to add to.
     pub fn dropped_as(&mut self, reason: &str) -> &mut RowCount {
         self.dropped.entry(reason.to_owned()).or_default()

@@ -19,9 +19,12 @@ pub struct DatasetRules {
     pub publish_to: Option<String>,
     pub lineage_cut_share: f64,
     pub protect_branches: bool,
+    pub keep_fast_forward: bool,
     /// Leave the fragments that this Ref shares with others to the trunk.
     pub keeps_inherited: bool,
     pub flush_hot_shards: bool,
+    /// The operator has asked for a part of a flush.
+    pub flushes_fields_apart: bool,
     pub purge_deleted_share: Option<f64>,
     pub consolidate_graphs: bool,
     /// `None` assesses nothing.
@@ -61,8 +64,10 @@ impl Default for DatasetRules {
             publish_to: None,
             lineage_cut_share: 0.5,
             protect_branches: true,
+            keep_fast_forward: false,
             keeps_inherited: false,
             flush_hot_shards: true,
+            flushes_fields_apart: false,
             purge_deleted_share: None,
             consolidate_graphs: true,
             health_interval: Some(Duration::from_secs(3600)),

@@ -18,6 +18,8 @@ pub struct Survey {
     pub is_behind: bool,
     /// Why nothing can be published at present.
     pub locked: Option<&'static str>,
+    /// What waits, in the dataset as a whole, for the sake of a branch.
+    pub branch_notes: Vec<String>,
     /// Whatever the format needs to run merges that were planned on this survey.
     pub snapshot: Arc<dyn Any + Send + Sync>,
 }
@@ -30,6 +32,7 @@ impl Survey {
             lineage: None,
             is_behind: false,
             locked: None,
+            branch_notes: Vec::new(),
             snapshot: Arc::new(snapshot),
         }
     }
@@ -53,7 +56,7 @@ pub struct Field {
     pub skipped: Option<String>,
     /// Why the field cannot be compacted: it is damaged, or in a form that cannot be carried over.
     pub refused: Option<String>,
-    /// Why some fragments are held.
+    /// Why some fragments or chores are held.
     pub held: Option<String>,
     /// Any merge in this field would let the format shorten its lineage, and it is time to.
     pub wants_rewrite: bool,

@@ -79,14 +79,22 @@ impl Commit<'_> {
 pub struct Published {
     /// The new version; `None` if there was nothing left to commit.
     pub version: Option<String>,
-    /// For each edit: false if it was dropped, because its inputs are gone or because it is in `rejected`.
+    /// For each edit: false if it was dropped, because its inputs are gone or because it is listed below.
     pub applied: Vec<bool>,
     /// The positions of the edits that were left out because the metadata made from them failed its check.
     pub rejected: Vec<(usize, Error)>,
+    /// The positions of the edits that were left out for the sake of a branch, each with a note for the operator.
+    pub held: Vec<(usize, String)>,
     pub counts: Counts,
 }
 
 impl Published {
+    /// How many edits were dropped because their inputs are gone.
+    pub fn overtaken(&self) -> u64 {
+        let left_out = self.applied.iter().filter(|is_applied| !**is_applied).count();
+        left_out.saturating_sub(self.rejected.len() + self.held.len()) as u64
+    }
+
     /// Every edit was dropped.
     pub fn nothing(edits: &[Edit]) -> Published {
         Published { applied: vec![false; edits.len()], ..Published::default() }

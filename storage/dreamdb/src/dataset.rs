@@ -4,21 +4,23 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use compactd_storage::{
-    Chore, ChoreKind, Commit, Dataset, Edit, Error, Field, JobIo, OpenOptions, Published, Result, Store, Survey,
-    SwapLock, Task, Verification,
+    Chore, ChoreKind, Commit, Dataset, Edit, Error, ErrorKind, Field, JobIo, OpenOptions, Published, Result, RowCount,
+    Store, Survey, SwapLock, Task, Verification,
 };
 use parking_lot::Mutex;
 
-use crate::branches::Branches;
-use crate::commit::{Draft, apply_edits, write_objects};
+use crate::branches::{Holds, Relatives};
+use crate::commit::write_objects;
 use crate::hash::Hash;
 use crate::mirror::Mirror;
 use crate::objects::NewObject;
+use crate::patch::Patch;
+use crate::publish::{self, Ground, Prepared};
 use crate::refs::{self, Ref, Tip};
 use crate::snapshot::Snapshot;
 use crate::swap::Move;
 use crate::upkeep::{Upkeep, purge};
-use crate::{execute, survey, verify};
+use crate::{execute, proof, survey, verify};
 
 pub const FORMAT_NAME: &str = "dreamdb";
 
@@ -29,7 +31,7 @@ pub struct DreamDataset {
     /// The `publish_to` Ref, which then moves in place of the source.
     target: Option<Ref>,
     cache: Mutex<Cache>,
-    branches: tokio::sync::Mutex<Branches>,
+    relatives: tokio::sync::Mutex<Relatives>,
     upkeep: tokio::sync::Mutex<Upkeep>,
     /// A publish whose outcome is not known yet.
     in_doubt: Mutex<Option<Arc<Attempt>>>,
@@ -55,7 +57,7 @@ struct Attempt {
     swap: Move,
     objects: Vec<NewObject>,
     edits: Vec<Edit>,
-    applied: Vec<bool>,
+    published: Published,
 }
 
 impl DreamDataset {
@@ -74,7 +76,7 @@ impl DreamDataset {
             source,
             target,
             cache: Mutex::default(),
-            branches: Default::default(),
+            relatives: Default::default(),
             upkeep: Default::default(),
             in_doubt: Mutex::default(),
         }))
@@ -128,21 +130,20 @@ impl DreamDataset {
         ))
     }
 
+    /// Brings the other Refs up to date, if any rule looks at them. No branch minds a `publish_to` Ref moving.
+    async fn relatives(&self, view: &Snapshot) -> Result<tokio::sync::MutexGuard<'_, Relatives>> {
+        let (mut relatives, rules) = (self.relatives.lock().await, &self.options.rules);
+        if self.target.is_none() && (rules.protect_branches || rules.keep_fast_forward) {
+            relatives.refresh(&self.store, self.source.name(), view).await?;
+        }
+        Ok(relatives)
+    }
+
     async fn send(&self, attempt: Arc<Attempt>, lock: &SwapLock) -> Result<Published> {
-        // Also before a repeat: a garbage collector may have run since the first try.
-        write_objects(&self.store, &attempt.objects).await?;
         *self.in_doubt.lock() = Some(attempt.clone());
         let has_landed = attempt.swap.send(&self.store, self.moving_ref(), lock).await?;
         *self.in_doubt.lock() = None;
-        if has_landed {
-            Ok(Published {
-                version: Some(attempt.swap.to.to_string()),
-                applied: attempt.applied.clone(),
-                ..Published::default()
-            })
-        } else {
-            Err(self.moved())
-        }
+        if has_landed { Ok(attempt.published.clone()) } else { Err(self.moved()) }
     }
 }
 
@@ -162,11 +163,8 @@ impl Dataset for DreamDataset {
         let is_fresh = self.upkeep.lock().await.stale_at.is_none_or(|stale_at| self.options.clock.now() < stale_at);
         // A repair, the end of a branch, or a consolidation that changed nothing does not move our Ref.
         let is_settled = |field: &Field| {
-            let is_waiting = |chore: &Chore| {
-                chore.kind == ChoreKind::Consolidate
-                    || (chore.kind == ChoreKind::Flush && chore.due_at.is_none() && self.options.rules.flush_hot_shards)
-            };
-            field.refused.is_none() && field.held.is_none() && !field.chores.iter().any(is_waiting)
+            let is_consolidation = |chore: &Chore| chore.kind == ChoreKind::Consolidate;
+            field.refused.is_none() && field.held.is_none() && !field.chores.iter().any(is_consolidation)
         };
         let is_final = |survey: &Survey| is_fresh && survey.fields.iter().all(is_settled);
         if let Some((_, survey)) =
@@ -178,30 +176,25 @@ impl Dataset for DreamDataset {
         let (view, mirror) = self.view(&tips).await?;
         let rules = &self.options.rules;
         let (mut fields, lineage) = survey::describe(&self.store, &view, rules.lineage_cut_share);
-        let mut branches = self.branches.lock().await;
+        let mut branch_notes = Vec::new();
         let mirrored = view.manifest.mirrored(self.source.name()).filter(|_| self.target.is_none());
         if let Some((source, _)) = mirrored {
             for field in &mut fields {
-                field
-                    .groups
-                    .iter_mut()
-                    .flat_map(|group| &mut group.fragments)
-                    .for_each(|fragment| fragment.is_held = true);
+                for fragment in field.groups.iter_mut().flat_map(|group| &mut group.fragments) {
+                    fragment.is_held = true;
+                }
                 field.skipped = Some(format!("this Ref is the `publish_to` of `{source}`; compact that one"));
             }
-        } else if rules.protect_branches && self.target.is_none() {
-            branches.refresh(&self.store, self.source.name(), &view).await?;
-            view.fields
-                .iter()
-                .zip(&mut fields)
-                .for_each(|(field, described)| branches.hold(&view, field, rules.keeps_inherited, described));
-        }
-        if mirrored.is_none() {
-            let shares_shard = |shard| branches.shares_hot_shard(shard);
-            self.upkeep.lock().await.propose(&self.store, &self.options, &view, shares_shard, &mut fields).await?;
+        } else {
+            let relatives = self.relatives(&view).await?;
+            let holds = Holds::new(&relatives, &view, rules);
+            holds.hold_fragments(&mut fields);
+            self.upkeep.lock().await.propose(&self.store, &self.options, &view, &mut fields).await?;
+            holds.hold_chores(&mut fields);
+            branch_notes = holds.describe();
         }
         let is_behind = self.is_behind(&view, mirror.as_deref());
-        let survey = Arc::new(Survey { lineage, is_behind, ..Survey::new(view.hash, fields, view) });
+        let survey = Arc::new(Survey { lineage, is_behind, branch_notes, ..Survey::new(view.hash, fields, view) });
         self.cache.lock().survey = Some((shown, survey.clone()));
         Ok(survey)
     }
@@ -210,34 +203,53 @@ impl Dataset for DreamDataset {
         execute::execute(task, io, &self.options, &self.upkeep).await
     }
 
+    async fn check_outputs(&self, edit: &Edit, io: &JobIo) -> Result<RowCount> {
+        let known = self.cache.lock().snapshot.clone();
+        let snapshot = match known {
+            Some(snapshot) => snapshot,
+            None => Arc::new(self.view(&self.tips().await?).await?.0),
+        };
+        let mut rows = RowCount::default();
+        for (target, revision) in &Patch::of(edit)?.revisions {
+            match target.position_in(&snapshot) {
+                Some(position) => rows += proof::check_outputs(io, &snapshot.fields[position], revision).await?,
+                None => return Err(Error::new(ErrorKind::Expired, format!("the field `{}` is gone", edit.field))),
+            }
+        }
+        Ok(rows)
+    }
+
     async fn publish(&self, commit: Commit<'_>) -> Result<Published> {
         // Holding a local Ref's lock while the metadata is rebuilt means that no writer can starve us.
         let lock = self.moving_ref().lock().await?;
         let in_doubt = self.in_doubt.lock().clone();
         if let Some(attempt) = in_doubt.filter(|attempt| attempt.edits == commit.edits) {
+            // A garbage collector may have run since the first try.
+            write_objects(&self.store, &attempt.objects).await?;
             return self.send(attempt, &lock).await;
         }
         let tips = self.tips().await?;
         if self.target.is_none() && commit.is_stale(tips.source.manifest) {
             return Err(self.moved());
         }
-        let (mut view, mirror) = self.view(&tips).await?;
-        let applied = apply_edits(&self.store, &mut view, commit.edits).await?;
-        let mut draft = Draft::new(&view, self.options.rules.lineage_cut_share)?;
-        if !(self.is_behind(&view, mirror.as_deref()) || (draft.has_changes && applied.contains(&true))) {
-            return Ok(Published::nothing(commit.edits));
-        }
-        let from = match &self.target {
-            Some(target) => {
-                draft.manifest.mark_as_mirror(target.name(), self.source.name(), view.hash);
-                mirror.iter().for_each(|mirror| draft.skip_pages_of(&mirror.snapshot));
-                tips.target
-            }
-            None => Some(tips.source),
+        let (view, mirror) = self.view(&tips).await?;
+        let ground = Ground {
+            store: &self.store,
+            options: &self.options,
+            view: &view,
+            stored: mirror.as_ref().map_or(&view, |mirror| &mirror.snapshot),
+            is_behind: self.is_behind(&view, mirror.as_deref()),
         };
-        let (to, objects) = draft.encode(self.options.clock.now_nanos(), "compact");
-        self.send(Arc::new(Attempt { swap: Move { from, to }, objects, edits: commit.edits.to_vec(), applied }), &lock)
-            .await
+        let Prepared { commit: prepared, published } =
+            publish::prepare(&ground, &mut *self.relatives(&view).await?, commit.edits).await?;
+        if !published.held.is_empty() {
+            // Our Ref may not move, and yet the next survey has to show what is held.
+            self.cache.lock().survey = None;
+        }
+        let Some((to, objects)) = prepared else { return Ok(published) };
+        let from = if self.target.is_some() { tips.target } else { Some(tips.source) };
+        let attempt = Attempt { swap: Move { from, to }, objects, edits: commit.edits.to_vec(), published };
+        self.send(Arc::new(attempt), &lock).await
     }
 
     fn chores(&self) -> &'static [ChoreKind] {

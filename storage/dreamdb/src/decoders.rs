@@ -17,6 +17,7 @@ use crate::upkeep::hot_shard::HotShard;
 use crate::vector::{Compressor, Partitioner};
 
 pub fn manifest(bytes: &[u8]) {
+    let _ = crate::verify::manifest::decode_checked(bytes);
     let Ok(mut manifest) = cbor::decode(bytes).and_then(Manifest::parse) else { return };
     let nodes = manifest.tracks.active.clone();
     for node in &nodes {
@@ -31,10 +32,7 @@ pub fn manifest(bytes: &[u8]) {
 /// Index entries, pages, models, edits, hot shards and tombstones.
 pub fn index(bytes: &[u8]) {
     fn round_trip<E: IndexEntry + std::fmt::Debug>(value: &ciborium::Value) {
-        let _ = (
-            parse_page::<E>(value.clone()),
-            Change::<E>::parse(value).map(|change| change.apply(&mut change.add.clone())),
-        );
+        let _ = (parse_page::<E>(value), Change::<E>::parse(value).map(|change| change.apply(&mut change.add.clone())));
         if let Ok(entry) = E::parse(value) {
             assert_eq!(E::parse(&entry.to_value()), Ok(entry));
         }
@@ -50,7 +48,7 @@ pub fn index(bytes: &[u8]) {
         graph::parse_pages(&value),
         GraphIndex::parse(value.clone()),
         HotShard::parse(value.clone()),
-        Revision::decode(bytes),
+        Revision::parse(value.clone()),
     );
     let _ = tombstones::parse_part(value);
 }
@@ -62,7 +60,7 @@ pub fn payload(bytes: &[u8]) {
     }
     let _ = scalar::parse_set(bytes).map(|anchors| (&anchors | anchors.clone(), anchors.min(), anchors.max()));
     let _ = [ScalarType::Int, ScalarType::Float, ScalarType::String].map(|value_type| value_type.sort_key(bytes));
-    let _ = graph::parse_page(bytes, 8, &mut Vec::new());
+    let _ = graph::parse_page(bytes, 8, 0);
     let text = String::from_utf8_lossy(bytes);
     let _ = (Hash::from_text(&text), Modality::parse(&text).map(|modality| Layout::raw(modality).capacity()));
     if let Ok(cell) = Cell::parse(&text) {

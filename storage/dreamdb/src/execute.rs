@@ -2,17 +2,18 @@
 
 use std::collections::BTreeSet;
 
-use compactd_storage::{ChoreKind, Edit, Error, JobIo, OpenOptions, Result, Task};
+use compactd_storage::{ChoreKind, Edit, Error, JobIo, OpenOptions, Result, RowAccount, Task};
 use futures::future::try_join_all;
 
 use crate::bucket;
 use crate::change::Change;
+use crate::patch::{Patch, Target};
 use crate::revision::{Revision, Work};
 use crate::scalar::{self, AnchorSets, ScalarTrack};
 use crate::snapshot::{Content, Snapshot};
 use crate::spatial::{Cell, SpatialTrack};
 use crate::tombstones::{self, Tombstones};
-use crate::upkeep::{Upkeep, consolidate, flush, health, retrain};
+use crate::upkeep::{Upkeep, consolidate, flush, health, hot_shard, retrain};
 
 pub async fn execute(
     task: &Task,
@@ -21,8 +22,40 @@ pub async fn execute(
     upkeep: &tokio::sync::Mutex<Upkeep>,
 ) -> Result<Edit> {
     let snapshot = task.survey.snapshot::<Snapshot>()?;
+    let takes_all_shards =
+        task.chore().is_some_and(|chore| chore.kind == ChoreKind::Flush) && !options.rules.flushes_fields_apart;
+    let mut works = Vec::new();
+    if takes_all_shards {
+        for field in
+            snapshot.fields.iter().filter(|field| hot_shard::address(&snapshot.manifest, &field.node).is_some())
+        {
+            works.push((field, flush::flush(io, snapshot, field).await?));
+        }
+    } else {
+        works.push((&snapshot.fields[task.field], work_on_field(task, io, options, upkeep).await?));
+    }
+
+    let mut edit = Edit { field: task.field().name.clone(), group: task.group().key.clone(), ..Edit::default() };
+    let (mut patch, mut rows) = (Patch { revisions: Vec::new(), takes_all_shards }, RowAccount::of_no_rows());
+    for (field, work) in works {
+        edit.cells += work.cells as u64;
+        edit.fragments += work.fragments as u64;
+        edit.outputs.extend(work.outputs);
+        rows.absorb(work.rows);
+        patch.revisions.push((Target::of(&field.node), work.revision));
+    }
+    Ok(Edit { rows: Some(rows), detail: patch.encode(), ..edit })
+}
+
+async fn work_on_field(
+    task: &Task,
+    io: &JobIo,
+    options: &OpenOptions,
+    upkeep: &tokio::sync::Mutex<Upkeep>,
+) -> Result<Work> {
+    let snapshot = task.survey.snapshot::<Snapshot>()?;
     let (field, described) = (&snapshot.fields[task.field], task.field());
-    let work = match (task.chore().map(|chore| chore.kind), &field.content) {
+    Ok(match (task.chore().map(|chore| chore.kind), &field.content) {
         (None, _) => merge(task, &field.content, io, &Tombstones::default()).await?,
         (Some(ChoreKind::Purge), _) => {
             let head = tombstones::head(&snapshot.manifest)?;
@@ -42,19 +75,9 @@ pub async fn execute(
             let health = upkeep.lock().await.health_of(&described.name);
             let recorded = Some(health.to_value(described.advice.unwrap_or(health::NONE)));
             let revision = Revision { health: recorded, under_index: health.index, ..Revision::default() };
-            Work { revision, cells: 0, fragments: 0, outputs: Vec::new() }
+            Work { revision, rows: RowAccount::of_no_rows(), ..Work::default() }
         }
         (Some(kind), _) => return Err(Error::usage(format!("`{}` does not apply to this field", kind.name()))),
-    };
-    Ok(Edit {
-        field: described.name.clone(),
-        group: task.group().key.clone(),
-        cells: work.cells as u64,
-        fragments: work.fragments as u64,
-        counts: Default::default(),
-        rows: None,
-        outputs: work.outputs,
-        detail: work.revision.encode(&described.modality),
     })
 }
 
@@ -81,7 +104,7 @@ async fn merge_buckets(task: &Task, track: &SpatialTrack, io: &JobIo, deleted: &
         entry.bucket.identity()
     });
     let written = bucket::merge(io, track, remove.clone(), task.merge.output_size, &deleted.anchors).await?;
-    Ok(Work::replacing(1, Change { remove, add: written.entries }, written.objects))
+    Ok(Work::replacing(1, Change { remove, add: written.entries }, written.objects, written.rows))
 }
 
 async fn merge_packs(task: &Task, track: &ScalarTrack, io: &JobIo, deleted: &Tombstones) -> Result<Work> {
@@ -91,15 +114,13 @@ async fn merge_packs(task: &Task, track: &ScalarTrack, io: &JobIo, deleted: &Tom
     let mut sets = AnchorSets::default();
     for batch in packs.chunks(overlap) {
         let reads = batch.iter().map(|(pack, entries)| scalar::read_pack(io, &track.dir, *pack, entries));
-        try_join_all(reads).await?.into_iter().for_each(|read| sets.absorb(read));
+        for (value, anchors) in try_join_all(reads).await?.into_iter().flatten() {
+            sets.add(value, anchors);
+        }
     }
-    if !deleted.anchors.is_empty() {
-        sets.0
-            .values_mut()
-            .for_each(|anchors| *anchors = anchors.iter().filter(|anchor| !deleted.anchors.contains(anchor)).collect());
-    }
+    sets.remove_deleted(&deleted.anchors);
     let remove = packs.iter().flat_map(|(_, entries)| entries.iter().copied().cloned()).collect();
-    let (add, pack) = scalar::write_pack(io, &track.dir, sets).await?;
+    let (add, pack) = scalar::write_pack(io, &track.dir, &sets).await?;
     // The SDK counts each value of a scalar field as a cell.
-    Ok(Work::replacing(add.len(), Change { remove, add }, pack.into_iter().collect()))
+    Ok(Work::replacing(add.len(), Change { remove, add }, pack.into_iter().collect(), sets.rows))
 }

@@ -104,8 +104,9 @@ impl TrackDir {
         NewObject::new(format_args!("{self}/track"), cbor::encode(track))
     }
 
-    /// A Track's `object_index`.
-    pub async fn load_index(&self, store: &Store, track: Hash) -> Result<Value> {
+    /// `listed` is the coverage that the Manifest gives for the Track, if it names it.
+    pub async fn load_track(&self, store: &Store, track: Hash, listed: Option<Coverage>) -> Result<StoredTrack> {
+        let address = self.object("track", track);
         let parse = |mut track: Value| {
             track.only_keys(&["coverage", "modality", "timeline", "object_index"])?;
             if track.get("modality", Cbor::text)? != self.modality
@@ -113,9 +114,25 @@ impl TrackDir {
             {
                 return Err("the Track belongs to another modality or timeline".to_owned());
             }
-            track.remove("object_index").ok_or_else(|| "`object_index` is missing".to_owned())
+            let index = track.remove("object_index").ok_or("`object_index` is missing")?;
+            Ok(StoredTrack { address: address.clone(), coverage: Coverage::of_track(&track)?, listed, index })
         };
-        self.object("track", track).load(store, parse).await
+        address.load(store, parse).await
+    }
+}
+
+pub struct StoredTrack {
+    pub address: Address,
+    /// Its `object_index`.
+    pub index: Value,
+    coverage: Coverage,
+    listed: Option<Coverage>,
+}
+
+impl StoredTrack {
+    /// `entries` is the range that its entries span.
+    pub fn check_coverage(&self, entries: Option<Coverage>) -> Parsed<()> {
+        self.coverage.check_against(self.listed.unwrap_or(self.coverage), entries)
     }
 }
 
@@ -126,7 +143,7 @@ impl std::fmt::Display for TrackDir {
 }
 
 /// A half-open range of anchors.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Coverage {
     pub start: u64,
     pub end: u64,
@@ -145,12 +162,39 @@ impl Coverage {
         if start <= end { Ok(Coverage { start, end }) } else { Err(format!("the range {start}..{end} runs backwards")) }
     }
 
+    /// The `coverage` of a Track or of a Manifest's node.
+    pub fn of_track(track: &Value) -> Parsed<Coverage> {
+        track.get("coverage", |range| match range.items()? {
+            [start, end] => Coverage::parse(start, end),
+            _ => Err("expected a start and an end".to_owned()),
+        })
+    }
+
+    /// Checks a Track's coverage against what the Manifest lists and what its entries span.
+    pub fn check_against(self, listed: Coverage, entries: Option<Coverage>) -> Parsed<()> {
+        match entries {
+            _ if self != listed => Err(format!("its coverage is {self}, but the Manifest says {listed}")),
+            Some(entries) if !self.contains(entries) => Err(format!("its coverage {self} misses some of {entries}")),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn contains(self, other: Coverage) -> bool {
+        self.start <= other.start && other.end <= self.end
+    }
+
     pub fn join(self, other: Coverage) -> Coverage {
         Coverage { start: self.start.min(other.start), end: self.end.max(other.end) }
     }
 
     pub fn span(self) -> Span {
         Span { first: self.start, last: self.end.saturating_sub(1).max(self.start) }
+    }
+}
+
+impl std::fmt::Display for Coverage {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{}..{}", self.start, self.end)
     }
 }
 

@@ -147,6 +147,9 @@ impl TreeHasher {
     }
 }
 
+/// Is shown the very bytes that go to the store, each run with its offset.
+pub type Watcher<'a> = dyn FnMut(u64, &[u8]) + Send + 'a;
+
 /// Writes a content-addressed object and its outboard.
 pub struct PayloadWriter {
     output: Output,
@@ -159,10 +162,10 @@ impl PayloadWriter {
         Ok(PayloadWriter { output: io.create()?, hasher: TreeHasher::new(io), block: Vec::with_capacity(BLOCK_LEN) })
     }
 
-    pub async fn append(&mut self, mut bytes: &[u8]) -> Result<()> {
+    pub async fn append(&mut self, mut bytes: &[u8], watch: &mut Watcher<'_>) -> Result<()> {
         while !bytes.is_empty() {
             if self.block.len() == BLOCK_LEN {
-                self.flush().await?;
+                self.flush(watch).await?;
             }
             let (taken, rest) = bytes.split_at(bytes.len().min(BLOCK_LEN - self.block.len()));
             self.block.extend_from_slice(taken);
@@ -171,7 +174,8 @@ impl PayloadWriter {
         Ok(())
     }
 
-    async fn flush(&mut self) -> Result<()> {
+    async fn flush(&mut self, watch: &mut Watcher<'_>) -> Result<()> {
+        watch(self.hasher.len, &self.block);
         self.hasher.push(&self.block)?;
         self.output.append(&self.block).await?;
         self.block.clear();
@@ -183,6 +187,7 @@ impl PayloadWriter {
         mut self,
         io: &JobIo,
         header: &[u8],
+        watch: &mut Watcher<'_>,
         place: impl FnOnce(Hash) -> Address,
     ) -> Result<(Hash, StoredObject)> {
         if self.hasher.len == 0 {
@@ -190,8 +195,9 @@ impl PayloadWriter {
         } else {
             self.hasher.first[..header.len()].copy_from_slice(header);
             self.output.overwrite(0, header)?;
+            watch(0, header);
         }
-        self.flush().await?;
+        self.flush(watch).await?;
 
         let (hash, pieces) = self.hasher.finish();
         let mut outboard = io.create()?;

@@ -2,10 +2,11 @@
 //! store and in memory.
 
 use std::collections::{BTreeSet, HashMap};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use ciborium::Value;
-use compactd_storage::{Result, Store};
+use compactd_storage::{Error, Result, RowCount, Store};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::cbor::{self, Cbor, Parsed};
@@ -13,7 +14,7 @@ use crate::hash::Hash;
 use crate::limits;
 use crate::objects::{Coverage, NewObject, TrackDir};
 
-pub trait IndexEntry: Clone + Ord + Send + Sync + Sized {
+pub trait IndexEntry: Clone + Ord + std::hash::Hash + Send + Sync + Sized {
     fn range(&self) -> Coverage;
 
     /// Reads an entry as an inline index has it.
@@ -25,6 +26,18 @@ pub trait IndexEntry: Clone + Ord + Send + Sync + Sized {
 
     /// The hashes of an internal page's children.
     fn parse_internal(page: &Value) -> Parsed<Vec<Hash>>;
+
+    /// Whether the stored `page` is in order, and says of itself and its children what `body` shows.
+    fn check_page(page: &Value, body: &Body<Self>, modality: &str) -> Parsed<()>;
+}
+
+/// A count that two lists of entries share only if they hold the same ones, in whatever order.
+pub fn count_entries<'a, E: IndexEntry + 'a>(entries: impl Iterator<Item = &'a E>) -> RowCount {
+    let mut count = RowCount::default();
+    for entry in entries {
+        count.add_row(BuildHasherDefault::<DefaultHasher>::new().hash_one(entry));
+    }
+    count
 }
 
 pub fn coverage<'a, E: IndexEntry + 'a>(entries: impl IntoIterator<Item = &'a E>) -> Option<Coverage> {
@@ -45,24 +58,59 @@ pub struct Page<E> {
     pub entries: u64,
     pub pages: u64,
     pub height: u32,
+    /// The first thing that is wrong with this stored page or one below it.
+    pub flaw: Option<Error>,
     /// The encoded page, if it was made here and is not in the store yet.
     unwritten: Option<Vec<u8>>,
 }
 
 impl<E: IndexEntry> Page<E> {
-    fn new(hash: Hash, body: Body<E>, unwritten: Option<Vec<u8>>) -> Arc<Page<E>> {
-        let (entries, pages, height) = match &body {
-            Body::Leaf(entries) => (entries.len() as u64, 1, 1),
-            Body::Internal(children) => children.iter().fold((0u64, 1u64, 1), |(entries, pages, height), child| {
-                (entries.saturating_add(child.entries), pages.saturating_add(child.pages), height.max(child.height + 1))
+    fn new(hash: Hash, body: Body<E>) -> Page<E> {
+        let (entries, pages) = match &body {
+            Body::Leaf(entries) => (entries.len() as u64, 1),
+            Body::Internal(children) => children.iter().fold((0u64, 1u64), |(entries, pages), child| {
+                (entries.saturating_add(child.entries), pages.saturating_add(child.pages))
             }),
         };
-        Arc::new(Page { hash, coverage: body.coverage(), body, entries, pages, height, unwritten })
+        Page {
+            hash,
+            coverage: body.coverage(),
+            height: body.height(),
+            body,
+            entries,
+            pages,
+            flaw: None,
+            unwritten: None,
+        }
     }
 
     pub fn create(body: Body<E>, page: Value) -> Arc<Page<E>> {
         let bytes = cbor::encode(page);
-        Page::new(Hash::of(&bytes), body, Some(bytes))
+        let page = Page::new(Hash::of(&bytes), body);
+        Arc::new(Page { unwritten: Some(bytes), ..page })
+    }
+
+    /// A page that was read from the store as `stored`.
+    fn checked(dir: &TrackDir, hash: Hash, body: Body<E>, stored: &Value) -> Arc<Page<E>> {
+        let page = Page::new(hash, body);
+        let own_flaw = if page.children().iter().any(|child| child.height + 1 != page.height) {
+            Err("the page's children are not of one height".to_owned())
+        } else {
+            E::check_page(stored, &page.body, dir.modality())
+        };
+        let flaw_below = page.children().iter().find_map(|child| child.flaw.clone());
+        let flaw = flaw_below.or(own_flaw.err().map(|cause| dir.object("index", hash).damaged(cause)));
+        Arc::new(Page { flaw, ..page })
+    }
+
+    /// Whether a Track's `object_index` describes the tree at this root.
+    pub fn check_shape(&self, index: &Value) -> Parsed<()> {
+        for (key, actual) in [("page_count", self.pages), ("tree_height", self.height.into())] {
+            if index.get(key, Cbor::uint)? != actual {
+                return Err(format!("`{key}` is not the {actual} that the pages make"));
+            }
+        }
+        Ok(())
     }
 
     pub fn children(&self) -> &[Arc<Page<E>>] {
@@ -115,6 +163,22 @@ impl<E: IndexEntry> Page<E> {
 }
 
 impl<E: IndexEntry> Body<E> {
+    /// 1 for a leaf.
+    pub fn height(&self) -> u32 {
+        match self {
+            Body::Leaf(_) => 1,
+            Body::Internal(children) => 1 + children.iter().map(|child| child.height).max().unwrap_or(0),
+        }
+    }
+
+    /// The entries that have to be in order: all of a leaf's, or the first and the last of each child.
+    pub fn outline(&self) -> Vec<&E> {
+        match self {
+            Body::Leaf(entries) => entries.iter().collect(),
+            Body::Internal(children) => children.iter().flat_map(|child| [child.first(), child.last()]).collect(),
+        }
+    }
+
     pub fn coverage(&self) -> Coverage {
         match self {
             Body::Leaf(entries) => coverage(entries),
@@ -129,13 +193,13 @@ pub enum Stored<E> {
     Internal(Vec<Hash>),
 }
 
-pub fn parse_page<E: IndexEntry>(page: Value) -> Parsed<Stored<E>> {
+pub fn parse_page<E: IndexEntry>(page: &Value) -> Parsed<Stored<E>> {
     if page.get("entries", Cbor::items)?.is_empty() {
         return Err("the index page is empty".to_owned());
     }
     match page.get("type", Cbor::text)? {
-        "leaf" => E::parse_leaf(&page).map(Stored::Leaf),
-        "internal" => E::parse_internal(&page).map(Stored::Internal),
+        "leaf" => E::parse_leaf(page).map(Stored::Leaf),
+        "internal" => E::parse_internal(page).map(Stored::Internal),
         other => Err(format!("unknown page type {other:?}")),
     }
 }
@@ -149,7 +213,7 @@ pub async fn load<E: IndexEntry>(
 ) -> Result<Arc<Page<E>>> {
     let stored_before = previous.into_iter().flat_map(Page::walk).filter(|page| page.unwritten.is_none());
     let mut built: HashMap<Hash, Arc<Page<E>>> = stored_before.map(|page| (page.hash, page.clone())).collect();
-    let mut internal: HashMap<Hash, Vec<Hash>> = HashMap::new();
+    let mut internal: HashMap<Hash, (Vec<Hash>, Value)> = HashMap::new();
     let refuse = |cause: String| dir.object("index", root).damaged(cause);
     let too_deep = || format!("the index is deeper than the limit of {} pages", limits::INDEX_HEIGHT);
 
@@ -162,21 +226,25 @@ pub async fn load<E: IndexEntry>(
         } else if depth == limits::INDEX_HEIGHT {
             return Err(refuse(too_deep()));
         }
-        let fetch = |hash| async move { Ok((hash, dir.object("index", hash).load(store, parse_page::<E>).await?)) };
-        let fetched: Result<Vec<_>> =
-            stream::iter(std::mem::take(&mut level)).map(fetch).buffered(store.read_overlap()).try_collect().await;
-        for (hash, page) in fetched? {
+        let fetch = |hash| async move {
+            let parse = |stored: Value| Ok((hash, parse_page::<E>(&stored)?, stored));
+            dir.object("index", hash).load(store, parse).await
+        };
+        let mut fetched = stream::iter(std::mem::take(&mut level)).map(fetch).buffered(store.read_overlap());
+        while let Some((hash, page, stored)) = fetched.try_next().await? {
             match page {
-                Stored::Leaf(entries) => drop(built.insert(hash, Page::new(hash, Body::Leaf(entries), None))),
+                Stored::Leaf(entries) => {
+                    drop(built.insert(hash, Page::checked(dir, hash, Body::Leaf(entries), &stored)))
+                }
                 Stored::Internal(children) => {
                     level.extend(&children);
-                    internal.insert(hash, children);
+                    internal.insert(hash, (children, stored));
                 }
             }
         }
     }
 
-    let page = assemble(root, &internal, &mut built, 1).filter(|page| page.height <= limits::INDEX_HEIGHT);
+    let page = assemble(dir, root, &internal, &mut built, 1).filter(|page| page.height <= limits::INDEX_HEIGHT);
     let page = page.ok_or_else(|| refuse(too_deep()))?;
     if page.entries.max(page.pages) > limits::INDEX_ENTRIES {
         return Err(refuse(format!("the index has more entries than the limit of {}", limits::INDEX_ENTRIES)));
@@ -185,17 +253,19 @@ pub async fn load<E: IndexEntry>(
 }
 
 fn assemble<E: IndexEntry>(
+    dir: &TrackDir,
     hash: Hash,
-    internal: &HashMap<Hash, Vec<Hash>>,
+    internal: &HashMap<Hash, (Vec<Hash>, Value)>,
     built: &mut HashMap<Hash, Arc<Page<E>>>,
     depth: u32,
 ) -> Option<Arc<Page<E>>> {
     if let Some(page) = built.get(&hash) {
         return Some(page.clone());
     }
-    let children = internal.get(&hash).filter(|_| depth < limits::INDEX_HEIGHT)?;
-    let children = children.iter().map(|&child| assemble(child, internal, built, depth + 1)).collect::<Option<_>>()?;
-    let page = Page::new(hash, Body::Internal(children), None);
+    let (children, stored) = internal.get(&hash).filter(|_| depth < limits::INDEX_HEIGHT)?;
+    let children =
+        children.iter().map(|&child| assemble(dir, child, internal, built, depth + 1)).collect::<Option<_>>()?;
+    let page = Page::checked(dir, hash, Body::Internal(children), stored);
     built.insert(hash, page.clone());
     Some(page)
 }

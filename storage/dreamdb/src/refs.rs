@@ -1,5 +1,8 @@
 //! Refs: the only mutable objects of a store.
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
 use compactd_storage::{Error, Key, Result, Store, Swap, SwapLock, Versioned};
 
 use crate::cbor::{self, Cbor};
@@ -25,9 +28,14 @@ pub fn is_frozen(name: &str) -> bool {
 
 /// Every valid name under `refs/`, snapshots and tags included. The rest are the SDK's temporary files.
 pub async fn list(store: &Store) -> Result<Vec<String>> {
+    Ok(list_with_times(store).await?.into_keys().collect())
+}
+
+/// As [`list`], each with when it was last written.
+pub async fn list_with_times(store: &Store) -> Result<BTreeMap<String, Duration>> {
     let listed = store.list("refs").await?;
-    let names = listed.iter().filter_map(|object| object.key.as_str().strip_prefix("refs/"));
-    Ok(names.filter(|name| is_valid_name(name)).map(str::to_owned).collect())
+    let names = listed.iter().filter_map(|object| Some((object.key.as_str().strip_prefix("refs/")?, object.modified)));
+    Ok(names.filter(|(name, _)| is_valid_name(name)).map(|(name, written)| (name.to_owned(), written)).collect())
 }
 
 /// The Manifest of everything under `refs/`, by name. Whatever cannot be read is an error, since it may keep data alive.

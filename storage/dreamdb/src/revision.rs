@@ -1,9 +1,10 @@
-//! The body of an edit: what it does to one field, and what has to hold for that to be right.
+//! What an edit does to one field, and what has to hold for that to be right.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ciborium::Value;
-use compactd_storage::StoredObject;
+use compactd_storage::{ChoreKind, RowAccount, StoredObject};
 
 use crate::cbor::{self, Cbor, Parsed};
 use crate::change::Change;
@@ -11,24 +12,34 @@ use crate::graph::GraphTrack;
 use crate::hash::Hash;
 use crate::manifest::Manifest;
 use crate::pages::IndexEntry;
+use crate::scalar::ScalarEntry;
 use crate::snapshot::{Content, FieldState};
+use crate::spatial::Entry;
 use crate::upkeep::{health, hot_shard};
 
-/// What running a task has produced.
+/// What running a task on one field has produced.
+#[derive(Default)]
 pub struct Work {
     pub revision: Revision,
     pub cells: usize,
     pub fragments: usize,
     pub outputs: Vec<StoredObject>,
+    pub rows: RowAccount,
 }
 
 impl Work {
-    pub fn replacing<E: IndexEntry>(cells: usize, change: Change<E>, outputs: Vec<StoredObject>) -> Work {
+    pub fn replacing<E: IndexEntry>(
+        cells: usize,
+        change: Change<E>,
+        outputs: Vec<StoredObject>,
+        rows: RowAccount,
+    ) -> Work {
         Work {
             revision: Revision { change: Some(change.to_value()), ..Revision::default() },
             cells,
             fragments: change.remove.len(),
             outputs,
+            rows,
         }
     }
 }
@@ -51,8 +62,8 @@ pub struct Revision {
 }
 
 impl Revision {
-    pub fn encode(self, modality: &str) -> Vec<u8> {
-        let mut stored = cbor::map([("modality", modality.into())]);
+    pub fn into_value(self) -> Value {
+        let mut stored = cbor::map([]);
         let (index, algorithm) = self.new_index.unzip();
         let (graph, pages) = self.new_graph.unzip();
         let hashes = [
@@ -70,17 +81,16 @@ impl Revision {
             ("health", self.health),
         ];
         for (key, value) in hashes.map(|(key, hash)| (key, hash.map(Value::from))).into_iter().chain(others) {
-            value.into_iter().for_each(|value| stored.set(key, value));
+            if let Some(value) = value {
+                stored.set(key, value);
+            }
         }
-        cbor::encode(stored)
+        stored
     }
 
-    /// With its modality.
-    pub fn decode(bytes: &[u8]) -> Parsed<(String, Revision)> {
-        let mut stored = cbor::decode(bytes)?;
+    pub fn parse(mut stored: Value) -> Parsed<Revision> {
         let (change, health) = (stored.remove("change"), stored.remove("health"));
         stored.only_keys(&[
-            "modality",
             "on_track",
             "under_index",
             "under_tombstones",
@@ -91,7 +101,7 @@ impl Revision {
             "pages",
         ])?;
         let hash = |key| stored.get_optional(key, Cbor::address);
-        let revision = Revision {
+        Ok(Revision {
             change,
             health,
             on_track: hash("on_track")?,
@@ -100,8 +110,7 @@ impl Revision {
             flushed: hash("flushed")?,
             new_index: hash("index")?.zip(stored.get_optional("algorithm", Cbor::text)?.map(str::to_owned)),
             new_graph: hash("graph")?.zip(stored.get_each("pages", Cbor::address).ok()),
-        };
-        Ok((stored.get("modality", Cbor::text)?.to_owned(), revision))
+        })
     }
 
     pub fn fits(&self, manifest: &Manifest, field: &FieldState) -> bool {
@@ -113,12 +122,34 @@ impl Revision {
                 .is_none_or(|shard| hot_shard::address(manifest, node).is_some_and(|address| address.hash == shard))
     }
 
+    /// The buckets or packs that it takes out of the field.
+    pub fn removed_fragments(&self) -> BTreeSet<Hash> {
+        let fragment = |entry: &Value| {
+            Entry::parse(entry).map(|entry| entry.bucket).or_else(|_| ScalarEntry::parse(entry).map(|entry| entry.pack))
+        };
+        let removed = self.change.as_ref().and_then(|change| change.get_each("remove", fragment).ok());
+        removed.into_iter().flatten().collect()
+    }
+
+    /// The chore that made it, if that is one which changes the registry.
+    pub fn registry_chore(&self) -> Option<ChoreKind> {
+        let chores = [
+            (self.flushed.is_some(), ChoreKind::Flush),
+            (self.new_index.is_some(), ChoreKind::Retrain),
+            (self.new_graph.is_some(), ChoreKind::Consolidate),
+            (self.health.is_some(), ChoreKind::RecordHealth),
+        ];
+        chores.into_iter().find(|(applies, _)| *applies).map(|(_, kind)| kind)
+    }
+
     /// Does all but the change of entries, and returns whether that touched the registry.
     pub fn finish(&self, manifest: &mut Manifest, field: &mut FieldState) -> bool {
         field.is_purged |= self.under_tombstones.is_some();
         let before = manifest.registry.clone();
         let mut set_in_schema = |key: &str, value: Value| {
-            manifest.schema_field_mut(&field.node).into_iter().for_each(|entry| entry.set(key, value.clone()))
+            if let Some(entry) = manifest.schema_field_mut(&field.node) {
+                entry.set(key, value);
+            }
         };
         if let Some((index, algorithm)) = &self.new_index {
             set_in_schema("spatial_index", (*index).into());
@@ -126,8 +157,8 @@ impl Revision {
         }
         if let (Some((index, pages)), Content::Graph(track)) = (&self.new_graph, &field.content) {
             set_in_schema("spatial_index", (*index).into());
-            (field.content, field.is_revised) =
-                (Content::Graph(Arc::new(GraphTrack { pages: pages.clone(), ..GraphTrack::clone(track) })), true);
+            field.content = Content::Graph(Arc::new(GraphTrack { pages: pages.clone(), ..GraphTrack::clone(track) }));
+            field.is_revised = true;
         }
         let Some(entry) = manifest.registry.find_mut(&field.node.key.modality) else { return false };
         if self.flushed.is_some() {
@@ -138,15 +169,16 @@ impl Revision {
             entry.set("algorithm", algorithm.as_str());
             entry.remove(health::REGISTRY_KEY);
         }
-        self.new_graph.iter().for_each(|(index, _)| entry.set("graph_index", *index));
-        self.health.iter().for_each(|health| entry.set(health::REGISTRY_KEY, health.clone()));
+        if let Some((index, _)) = &self.new_graph {
+            entry.set("graph_index", *index);
+        }
+        if let Some(health) = &self.health {
+            entry.set(health::REGISTRY_KEY, health.clone());
+        }
         manifest.registry != before
     }
 
     pub fn is_plain_merge(&self) -> bool {
-        self.under_tombstones.or(self.flushed).is_none()
-            && self.new_index.is_none()
-            && self.new_graph.is_none()
-            && self.health.is_none()
+        self.under_tombstones.is_none() && self.registry_chore().is_none()
     }
 }

@@ -1,5 +1,6 @@
 //! One Manifest with the Tracks of its fields loaded.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ciborium::Value;
@@ -55,6 +56,16 @@ impl Snapshot {
             Some(previous) => previous.manifest.clone(),
             None => Arc::new(Manifest::load(store, hash).await?),
         };
+        Snapshot::of_manifest(store, hash, manifest, previous).await
+    }
+
+    /// As [`Snapshot::load`], for a Manifest that has been read.
+    pub async fn of_manifest(
+        store: &Store,
+        hash: Hash,
+        manifest: Arc<Manifest>,
+        previous: Option<&Snapshot>,
+    ) -> Result<Snapshot> {
         let load_field = async |node: &Node| {
             let before = previous.and_then(|previous| previous.field_like(node)).filter(|before| !before.is_revised);
             let content = match load_content(store, (hash, &manifest), node, before).await {
@@ -90,6 +101,15 @@ impl FieldState {
         }
     }
 
+    /// The hashes of its buckets or packs.
+    pub fn fragments(&self) -> BTreeSet<Hash> {
+        match &self.content {
+            Content::Spatial(track) => track.entries().map(|entry| entry.bucket).collect(),
+            Content::Scalar(track) | Content::Overlaid(track) => track.entries.iter().map(|entry| entry.pack).collect(),
+            _ => BTreeSet::new(),
+        }
+    }
+
     /// Applies each encoded [`Change`] whose inputs are still there, and says which those were.
     pub fn apply(&mut self, changes: &[&Value]) -> Parsed<Vec<bool>> {
         fn parse<E: IndexEntry>(changes: &[&Value]) -> Parsed<Vec<Change<E>>> {
@@ -121,7 +141,7 @@ async fn load_content(
 ) -> Result<Content> {
     let (modality, track) = (node.key.modality.as_str(), node.key.address);
     let damaged = |cause| Address::manifest(hash).damaged(cause);
-    let is_unchanged = before.is_some_and(|before| before.node.key.address == track);
+    let is_unchanged = before.is_some_and(|before| before.node == *node);
     let before = before.map(|before| &before.content);
 
     if let Some(parsed) = Modality::parse(modality) {
@@ -133,22 +153,27 @@ async fn load_content(
             Some(Content::Spatial(before)) if before.layout.compressor == compressor => Some(before),
             _ => None,
         };
+        let spatial_index = manifest.spatial_index(node);
         let layout = match before {
-            Some(before) if is_unchanged => return Ok(Content::Spatial(before.clone())),
+            Some(before) if is_unchanged && before.layout.spatial_index == spatial_index => {
+                return Ok(Content::Spatial(before.clone()));
+            }
             Some(before) => before.layout,
             None => Layout::load(store, parsed, compressor).await?,
         };
+        let dir = node.dir().map_err(damaged)?;
+        let stored = dir.load_track(store, track, Some(node.coverage)).await?;
         let loaded =
-            SpatialTrack::load(store, node.dir().map_err(damaged)?, layout, track, before.map(Arc::as_ref)).await?;
+            SpatialTrack::load(store, dir, layout.under_index(spatial_index), &stored, before.map(Arc::as_ref)).await?;
         return Ok(Content::Spatial(Arc::new(loaded)));
     }
 
     if is_fresh_graph(modality) {
         let index =
             manifest.registry.get(modality, |entry| entry.get("graph_index", Cbor::address)).map_err(damaged)?;
-        return Ok(Content::Graph(Arc::new(
-            GraphTrack::load(store, node.dir().map_err(damaged)?, track, index).await?,
-        )));
+        let dir = node.dir().map_err(damaged)?;
+        let stored = dir.load_track(store, track, Some(node.coverage)).await?;
+        return Ok(Content::Graph(Arc::new(GraphTrack::load(store, dir, &stored, index).await?)));
     }
 
     let Some(value_type) = ScalarType::of_modality(modality) else { return Ok(Content::Opaque) };
@@ -158,13 +183,11 @@ async fn load_content(
         _ => None,
     };
     let dir = node.dir().map_err(damaged)?;
-    let index = dir.load_index(store, track).await?;
-    if index.get("form", Cbor::text) == Ok("hot-overlay-v1") {
-        let base = index.get("base_track", Cbor::address).map_err(|cause| dir.object("track", track).damaged(cause))?;
-        let index = dir.load_index(store, base).await?;
-        return Ok(Content::Overlaid(Arc::new(
-            ScalarTrack::load(store, dir, value_type, (base, &index), before).await?,
-        )));
+    let stored = dir.load_track(store, track, Some(node.coverage)).await?;
+    if stored.index.get("form", Cbor::text) == Ok("hot-overlay-v1") {
+        let base = stored.check_coverage(None).and_then(|()| stored.index.get("base_track", Cbor::address));
+        let base = dir.load_track(store, base.map_err(|cause| stored.address.damaged(cause))?, None).await?;
+        return Ok(Content::Overlaid(Arc::new(ScalarTrack::load(store, dir, value_type, &base, before).await?)));
     }
-    Ok(Content::Scalar(Arc::new(ScalarTrack::load(store, dir, value_type, (track, &index), before).await?)))
+    Ok(Content::Scalar(Arc::new(ScalarTrack::load(store, dir, value_type, &stored, before).await?)))
 }

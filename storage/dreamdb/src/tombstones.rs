@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use ciborium::Value;
-use compactd_storage::{Error, Result, Store};
+use compactd_storage::{Error, ErrorKind, Result, Store};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::cbor::{Cbor, Parsed};
@@ -86,6 +86,10 @@ pub async fn still_hold(store: &Store, earlier: Hash, manifest: &Manifest, timel
     if current == Some(earlier) {
         return Ok(true);
     }
-    let earlier = Tombstones::load(store, Some(earlier), timeline).await?;
+    let earlier = match Tombstones::load(store, Some(earlier), timeline).await {
+        // The store was restored to a time before them.
+        Err(error) if error.kind() == ErrorKind::Refused => return Ok(false),
+        loaded => loaded?,
+    };
     Ok(earlier.anchors.is_subset(&Tombstones::load(store, current, timeline).await?.anchors))
 }

@@ -122,7 +122,7 @@ impl Dataset for Database {
         let delta = commit::prepare(store, &current, &folded, &index, self.options.clock.now()).await?;
         let counts = [("tombstones_removed".to_owned(), current.tombstones())].into();
         let published =
-            Published { version: Some(delta.version.to_string()), applied: vec![true], counts, rejected: Vec::new() };
+            Published { version: Some(delta.version.to_string()), applied: vec![true], counts, ..Published::default() };
         commit::commit(store, &held, current, index, &folded, delta).await.map(|()| published)
     }
 

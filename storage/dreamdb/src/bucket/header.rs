@@ -79,6 +79,13 @@ impl Headers {
                 "incompatible headers: {sizes}, where the field's dimension and compressor need {expected}; {REINDEX_ADVICE}"
             ));
         }
+        for (field, name, expected) in
+            [(SPATIAL_INDEX, "spatial index", layout.spatial_index), (COMPRESSOR, "compressor", layout.compressor)]
+        {
+            if expected.is_some_and(|expected| header[field] != expected.to_bytes()) {
+                return Err(format!("incompatible headers: its {name} is not the field's; {REINDEX_ADVICE}"));
+            }
+        }
         match number(header, RECORD_COUNT) {
             count if header_len + count * record_len == len => Ok(()),
             count => Err(format!("the header counts {count} records, which do not make {len} bytes")),

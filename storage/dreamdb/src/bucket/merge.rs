@@ -6,8 +6,9 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap};
 
-use compactd_storage::{ErrorKind, JobIo, Result};
+use compactd_storage::{JobIo, Result, RowCount};
 
+use super::check::count_rows;
 use super::cursor::{Fragments, cursor_memory, preferred_step};
 use super::sorter::Sorter;
 use super::tournament::Tournament;
@@ -26,8 +27,23 @@ pub async fn merge(
     output_size: u64,
     deleted: &BTreeSet<u64>,
 ) -> Result<Written> {
+    let listed = track.layout.records_of_all(&inputs);
     inputs.sort_unstable();
     inputs.dedup();
+    let mut written = merge_distinct(io, track, &inputs, output_size, deleted).await?;
+    // The index says how many rows there are, so a bucket that the merge never opened is missed too.
+    written.rows.read.rows = listed;
+    written.rows.dropped_as("duplicate").rows += listed - track.layout.records_of_all(&inputs);
+    Ok(written)
+}
+
+async fn merge_distinct(
+    io: &JobIo,
+    track: &SpatialTrack,
+    inputs: &[Entry],
+    output_size: u64,
+    deleted: &BTreeSet<u64>,
+) -> Result<Written> {
     let Some(cell) = inputs.first().map(|entry| entry.cell) else { return Ok(Written::default()) };
     let writer = |fragments: &Fragments| {
         fragments
@@ -35,28 +51,29 @@ pub async fn merge(
             .map(|headers| BucketWriter::new(io, track, cell, headers.clone(), output_size).without(deleted))
     };
 
-    if let Some(step) = streaming_step(io, track, &inputs) {
-        match stream_through(Fragments::with_step(io, track, &inputs, step), writer).await {
+    if let Some(step) = streaming_step(io, track, inputs) {
+        match stream_through(Fragments::with_step(io, track, inputs, step), writer).await {
             Ok(Some(written)) => return Ok(written),
-            Err(error) if error.kind() != ErrorKind::Refused => return Err(error),
-            // A flipped byte can look like an anchor conflict. The sort checks every hash before it compares.
+            Err(error) if !error.kind().sets_work_aside() => return Err(error),
+            // A flipped byte can look like an anchor conflict or like a fault of ours. The sort checks every hash first.
             Ok(None) | Err(_) => {}
         }
     }
 
-    let mut fragments = Fragments::new(io, track, &inputs);
-    let mut sorter = Sorter::new(io);
+    let mut fragments = Fragments::new(io, track, inputs);
+    let (mut sorter, mut read) = (Sorter::new(io), RowCount::default());
     while let Some(mut cursor) = fragments.next().await? {
         while cursor.fill().await? {
             let records = cursor.available();
+            count_rows(records, &mut read);
             sorter.push(records).await?;
             cursor.consume(records.count());
         }
     }
-    match writer(&fragments) {
-        Some(writer) => sorter.finish(writer).await,
-        None => Ok(Written::default()),
-    }
+    let Some(writer) = writer(&fragments) else { return Ok(Written::default()) };
+    let mut written = sorter.finish(writer).await?;
+    written.rows.read = read;
+    Ok(written)
 }
 
 /// `None` if the inputs turn out not to be sorted.
@@ -65,7 +82,7 @@ async fn stream_through<'a>(
     start_writer: impl Fn(&Fragments) -> Option<BucketWriter<'a>>,
 ) -> Result<Option<Written>> {
     let mut tournament = Tournament::default();
-    let mut writer = None;
+    let (mut writer, mut read) = (None, RowCount::default());
     loop {
         // A bucket is opened when the merge reaches its first anchor, so only overlapping ones are open together.
         while fragments.next_start().is_some_and(|start| tournament.next_anchor().is_none_or(|next| start <= next)) {
@@ -76,15 +93,16 @@ async fn stream_through<'a>(
         }
         let Some(open) = &mut writer else { return Ok(None) };
         let Some((run, records)) = tournament.take_run(fragments.next_start().unwrap_or(u64::MAX)) else { break };
+        count_rows(records, &mut read);
         if !open.push(records).await? {
             return Ok(None);
         }
         tournament.resume(run).await?;
     }
-    match writer {
-        Some(writer) => writer.finish().await.map(Some),
-        None => Ok(None),
-    }
+    let Some(writer) = writer else { return Ok(None) };
+    let mut written = writer.finish().await?;
+    written.rows.read = read;
+    Ok(Some(written))
 }
 
 /// The largest read size at which all buckets that overlap can be open together.

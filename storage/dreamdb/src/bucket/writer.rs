@@ -1,9 +1,10 @@
-//! Writes records, given in anchor order, as the buckets of one cell.
+//! Writes records, given in anchor order, as the buckets of one cell, and checks those as they stream out.
 
 use std::collections::BTreeSet;
 
-use compactd_storage::{Error, JobIo, Result, StoredObject};
+use compactd_storage::{Error, JobIo, Result, RowAccount, StoredObject, is_planted};
 
+use super::check::{BucketCheck, count_rows};
 use super::cursor::Records;
 use super::header::Headers;
 use crate::objects::Coverage;
@@ -12,10 +13,25 @@ use crate::spatial::{Cell, Entry, SpatialTrack};
 
 static NONE: BTreeSet<u64> = BTreeSet::new();
 
-#[derive(Default)]
 pub struct Written {
     pub entries: Vec<Entry>,
     pub objects: Vec<StoredObject>,
+    /// The rows dropped and written. Whoever feeds the writer adds those read.
+    pub rows: RowAccount,
+}
+
+impl Default for Written {
+    fn default() -> Written {
+        Written { entries: Vec::new(), objects: Vec::new(), rows: RowAccount::of_no_rows() }
+    }
+}
+
+impl Written {
+    pub fn absorb(&mut self, other: Written) {
+        self.entries.extend(other.entries);
+        self.objects.extend(other.objects);
+        self.rows.absorb(other.rows);
+    }
 }
 
 struct OpenBucket {
@@ -23,6 +39,17 @@ struct OpenBucket {
     vectors: Option<PayloadWriter>,
     count: usize,
     range: Coverage,
+    check: BucketCheck,
+}
+
+impl OpenBucket {
+    async fn append(&mut self, records: &[u8], vectors: &[u8]) -> Result<()> {
+        self.records.append(records, &mut |offset, block| self.check.see_bucket(offset, block)).await?;
+        if let Some(writer) = &mut self.vectors {
+            writer.append(vectors, &mut |offset, block| self.check.see_vectors(offset, block)).await?;
+        }
+        Ok(())
+    }
 }
 
 pub struct BucketWriter<'a> {
@@ -71,11 +98,12 @@ impl<'a> BucketWriter<'a> {
     /// Equal records at one anchor become one; different ones are refused.
     /// Returns false on meeting a record out of order, and the writer is then of no further use.
     pub async fn push(&mut self, records: Records<'_>) -> Result<bool> {
-        let mut start = 0;
+        let mut start = usize::from(is_planted("bucket-drops-row"));
         while start < records.count() {
             let anchor = records.anchor(start);
             let next_deleted = self.deleted.range(anchor..).next().copied();
             if next_deleted == Some(anchor) {
+                count_rows(records.slice(start, start + 1), self.written.rows.dropped_as("deleted"));
                 start += 1;
                 continue;
             }
@@ -84,6 +112,7 @@ impl<'a> BucketWriter<'a> {
             }
             if self.last_anchor == Some(anchor) {
                 self.check_repeat(records.slice(start, start + 1))?;
+                count_rows(records.slice(start, start + 1), self.written.rows.dropped_as("duplicate"));
                 start += 1;
                 continue;
             }
@@ -117,17 +146,21 @@ impl<'a> BucketWriter<'a> {
         let bucket = match &mut self.open {
             Some(bucket) => bucket,
             None => {
-                let records = start_object(self.io, &self.headers.bucket).await?;
-                let vectors = match &self.headers.vectors {
-                    Some(header) => Some(start_object(self.io, header).await?),
-                    None => None,
-                };
-                self.open.insert(OpenBucket { records, vectors, count: 0, range })
+                let has_vectors = self.headers.vectors.is_some();
+                let records = PayloadWriter::new(self.io)?;
+                let vectors = has_vectors.then(|| PayloadWriter::new(self.io)).transpose()?;
+                let check = BucketCheck::new(&self.track.layout, has_vectors);
+                let bucket = self.open.insert(OpenBucket { records, vectors, count: 0, range, check });
+                bucket.append(&self.headers.bucket, self.headers.vectors.as_deref().unwrap_or_default()).await?;
+                bucket
             }
         };
-        bucket.records.append(run.records).await?;
-        if let Some(vectors) = &mut bucket.vectors {
-            vectors.append(run.vectors).await?;
+        if is_planted("bucket-swaps-rows") {
+            for part in [last, run.slice(0, run.count() - 1)] {
+                bucket.append(part.records, part.vectors).await?;
+            }
+        } else {
+            bucket.append(run.records, run.vectors).await?;
         }
         bucket.count += run.count();
         bucket.range.end = range.end;
@@ -141,18 +174,26 @@ impl<'a> BucketWriter<'a> {
     }
 
     async fn close(&mut self) -> Result<()> {
-        let Some(open) = self.open.take() else { return Ok(()) };
-        self.headers.set_count(open.count);
+        let Some(OpenBucket { records, vectors, count, range, mut check }) = self.open.take() else { return Ok(()) };
+        self.headers.set_count(count + usize::from(is_planted("bucket-does-not-decode")));
         let (dir, cell) = (&self.track.dir, self.cell);
+        let mut watch = |offset, block: &[u8]| check.see_bucket(offset, block);
         let (bucket, stored) =
-            open.records.finish(self.io, &self.headers.bucket, |hash| dir.object(cell, hash)).await?;
-        let mut entry = Entry { cell, range: open.range, bytes: stored.bytes, bucket, vectors: None };
+            records.finish(self.io, &self.headers.bucket, &mut watch, |hash| dir.object(cell, hash)).await?;
+        let mut entry = Entry { cell, range, bytes: stored.bytes, bucket, vectors: None };
         self.written.objects.push(stored);
-        if let Some((vectors, header)) = open.vectors.zip(self.headers.vectors.as_ref()) {
-            let (hash, stored) = vectors.finish(self.io, header, |hash| dir.object("vectors", hash)).await?;
+        if let Some((vectors, header)) = vectors.zip(self.headers.vectors.as_ref()) {
+            let mut watch = |offset, block: &[u8]| check.see_vectors(offset, block);
+            let (hash, stored) =
+                vectors.finish(self.io, header, &mut watch, |hash| dir.object("vectors", hash)).await?;
             entry.vectors = Some(hash);
             self.written.objects.push(stored);
         }
+        let checked = check.finish(dir, &entry).map_err(Error::in_own_output)?;
+        if !checked.is_ascending {
+            return Err(dir.object(cell, bucket).damaged("its anchors are out of order").in_own_output());
+        }
+        *self.written.rows.written.get_or_insert_default() += checked.rows;
         self.written.entries.push(entry);
         Ok(())
     }
@@ -161,10 +202,4 @@ impl<'a> BucketWriter<'a> {
         self.close().await?;
         Ok(self.written)
     }
-}
-
-async fn start_object(io: &JobIo, header: &[u8]) -> Result<PayloadWriter> {
-    let mut writer = PayloadWriter::new(io)?;
-    writer.append(header).await?;
-    Ok(writer)
 }

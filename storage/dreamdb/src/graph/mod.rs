@@ -3,16 +3,17 @@
 mod vamana;
 
 use ciborium::Value;
-use compactd_storage::{Error, JobIo, Result, Store, StoredObject};
+use compactd_storage::{Error, JobIo, Result, RowCount, Store, StoredObject, is_planted};
 pub use vamana::{Graph, GraphNode};
 
 use crate::cbor::{self, Cbor, Parsed};
 use crate::hash::Hash;
 use crate::limits;
-use crate::objects::{Address, NewObject, TrackDir};
+use crate::objects::{Address, NewObject, StoredTrack, TrackDir};
 use crate::vector::floats;
 
 const PAGE_HEADER_LEN: usize = 192;
+const ROOT_IN_HEADER: std::ops::Range<usize> = 32..65;
 
 pub fn is_fresh_graph(modality: &str) -> bool {
     modality.starts_with("embedding.") && modality.contains(".graph.") && modality.ends_with(".fresh")
@@ -23,6 +24,8 @@ pub struct GraphTrack {
     pub dir: TrackDir,
     pub pages: Vec<Hash>,
     pub index: GraphIndex,
+    /// What is wrong with the stored Track although its pages can be read.
+    pub flaw: Option<Error>,
 }
 
 #[derive(Clone)]
@@ -85,17 +88,18 @@ pub fn parse_pages(index: &Value) -> Parsed<Vec<Hash>> {
     index.items()?.iter().map(page).collect()
 }
 
-/// Adds a page's nodes to `nodes`.
-pub fn parse_page(page: &[u8], dim: usize, nodes: &mut Vec<GraphNode>) -> Parsed<()> {
+/// The nodes of a page, the first of which must be number `first_id`.
+pub fn parse_page(page: &[u8], dim: usize, first_id: u64) -> Parsed<Vec<GraphNode>> {
     let number = |bytes: &[u8]| bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte));
     let (header, mut rest) =
         page.split_at_checked(PAGE_HEADER_LEN).ok_or("the graph page is shorter than its header")?;
     if !header.starts_with(b"GPGU\x01\0\0\0")
-        || number(&header[16..24]) != nodes.len() as u64
+        || number(&header[16..24]) != first_id
         || number(&header[28..32]) != 4 * dim as u64
     {
         return Err("the header is not that of the next page of this graph".to_owned());
     }
+    let mut nodes = Vec::new();
     let mut take = |len: usize| rest.split_off(..len).ok_or("the graph page ends inside a node");
     for _ in 0..number(&header[12..16]) {
         let (anchor, vector) = (number(take(8)?), floats(take(4 * dim)?));
@@ -103,7 +107,16 @@ pub fn parse_page(page: &[u8], dim: usize, nodes: &mut Vec<GraphNode>) -> Parsed
         let edges = take(8 * degree)?.chunks(8).map(|id| u32::try_from(number(id)).unwrap_or(u32::MAX)).collect();
         nodes.push(GraphNode { anchor, vector, edges, is_deleted: false });
     }
-    if rest.is_empty() { Ok(()) } else { Err("stray bytes follow the last node".to_owned()) }
+    if rest.is_empty() { Ok(nodes) } else { Err("stray bytes follow the last node".to_owned()) }
+}
+
+/// Counts nodes by their place, anchor and vector, none of which a consolidation changes.
+fn count_nodes(first_id: u64, nodes: &[GraphNode], count: &mut RowCount) {
+    for (id, node) in (first_id..).zip(nodes) {
+        let vector =
+            node.vector.iter().fold(0u64, |sum, component| sum.rotate_left(5) ^ u64::from(component.to_bits()));
+        count.add_row(node.anchor ^ id.rotate_left(32) ^ vector);
+    }
 }
 
 /// A graph in memory, with what is needed to write its pages again.
@@ -111,13 +124,59 @@ pub struct Loaded {
     pub graph: Graph,
     /// Each page's header, and where its nodes end.
     headers: Vec<(Vec<u8>, usize)>,
+    pub rows: RowCount,
 }
 
 impl GraphTrack {
-    pub async fn load(store: &Store, dir: TrackDir, track: Hash, index: Hash) -> Result<GraphTrack> {
-        let pages = parse_pages(&dir.load_index(store, track).await?)
-            .map_err(|cause| dir.object("track", track).damaged(cause))?;
-        Ok(GraphTrack { pages, index: GraphIndex::address(index).load(store, GraphIndex::parse).await?, dir })
+    pub async fn load(store: &Store, dir: TrackDir, track: &StoredTrack, index: Hash) -> Result<GraphTrack> {
+        let pages = parse_pages(&track.index).map_err(|cause| track.address.damaged(cause))?;
+        let flaw = track.check_coverage(None).err().map(|cause| track.address.damaged(cause));
+        Ok(GraphTrack { flaw, ..GraphTrack::of_pages(store, dir, pages, index).await? })
+    }
+
+    pub async fn of_pages(store: &Store, dir: TrackDir, pages: Vec<Hash>, index: Hash) -> Result<GraphTrack> {
+        Ok(GraphTrack {
+            pages,
+            index: GraphIndex::address(index).load(store, GraphIndex::parse).await?,
+            dir,
+            flaw: None,
+        })
+    }
+
+    /// Decodes and checks the pages in order, and hands each one's bytes and nodes to `visit`.
+    async fn scan(&self, io: &JobIo, mut visit: impl FnMut(&[u8], Vec<GraphNode>)) -> Result<RowCount> {
+        let GraphIndex { dim, nodes: count, entry_point, max_degree, root, .. } = self.index;
+        let mut rows = RowCount::default();
+        for &hash in &self.pages {
+            let address = self.dir.object("graph-page", hash);
+            let page = io.read_whole(&address.key, limits::METADATA_BYTES).await?;
+            address.check(Hash::of(&page))?;
+            let nodes = parse_page(&page, dim, rows.rows).map_err(|cause| address.damaged(cause))?;
+            if page[ROOT_IN_HEADER] != root.to_bytes() {
+                return Err(address.damaged("the header names another graph"));
+            }
+            let is_valid =
+                |node: &GraphNode| node.edges.len() <= max_degree && node.edges.iter().all(|&id| u64::from(id) < count);
+            if !nodes.iter().all(is_valid) {
+                return Err(
+                    address.damaged(format!("a node has over {max_degree} edges, or one past the {count} nodes"))
+                );
+            }
+            count_nodes(rows.rows, &nodes, &mut rows);
+            visit(&page, nodes);
+        }
+        if rows.rows != count || entry_point >= count {
+            let cause = format!("the graph's pages do not hold the {count} nodes that its index names");
+            return Err(Error::damaged(&self.dir, cause));
+        }
+        Ok(rows)
+    }
+
+    /// The bytes that were checked, and the nodes.
+    pub async fn check(&self, io: &JobIo) -> Result<(u64, RowCount)> {
+        let mut bytes = 0;
+        let rows = self.scan(io, |page, _| bytes += page.len() as u64).await?;
+        Ok((bytes, rows))
     }
 
     /// About what the graph takes, stored or in memory.
@@ -134,25 +193,18 @@ impl GraphTrack {
             )));
         }
         let (mut nodes, mut headers) = (Vec::new(), Vec::new());
-        for &hash in &self.pages {
-            let address = self.dir.object("graph-page", hash);
-            let page = io.read_whole(&address.key, limits::METADATA_BYTES).await?;
-            address.check(Hash::of(&page))?;
-            parse_page(&page, self.index.dim, &mut nodes).map_err(|cause| address.damaged(cause))?;
+        let collect = |page: &[u8], found: Vec<GraphNode>| {
+            nodes.extend(found);
             headers.push((page[..PAGE_HEADER_LEN].to_vec(), nodes.len()));
-        }
-        let GraphIndex { nodes: count, entry_point, alpha, max_degree, build_width, .. } = self.index;
-        if nodes.len() as u64 != count
-            || entry_point >= count
-            || nodes.iter().flat_map(|node| &node.edges).any(|&id| u64::from(id) >= count)
-        {
-            return Err(Error::damaged(
-                &self.dir,
-                format!("the graph's pages do not hold the {count} nodes that its index and its edges name"),
-            ));
-        }
+        };
+        let rows = self.scan(io, collect).await?;
+        let GraphIndex { entry_point, alpha, max_degree, build_width, .. } = self.index;
         nodes.iter_mut().for_each(|node| node.is_deleted = is_deleted(node.anchor));
-        Ok(Loaded { graph: Graph { nodes, entry_point: entry_point as u32, alpha, max_degree, build_width }, headers })
+        Ok(Loaded {
+            graph: Graph { nodes, entry_point: entry_point as u32, alpha, max_degree, build_width },
+            headers,
+            rows,
+        })
     }
 
     /// Writes the pages that have changed, and returns the hashes of all.
@@ -165,6 +217,9 @@ impl GraphTrack {
                 page.extend(node.vector.iter().flat_map(|component| component.to_le_bytes()));
                 page.extend((node.edges.len() as u32).to_le_bytes());
                 page.extend(node.edges.iter().flat_map(|&id| u64::from(id).to_le_bytes()));
+            }
+            if is_planted("graph-page-does-not-decode") {
+                page.pop();
             }
             let address = self.dir.object("graph-page", Hash::of(&page));
             hashes.push(address.hash);

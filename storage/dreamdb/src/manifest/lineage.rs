@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ciborium::Value;
+use compactd_storage::is_planted;
 
 use super::node::{Node, NodeKey};
 use crate::cbor::{self, Cbor, Parsed};
@@ -42,7 +43,7 @@ fn edge_value(child: &NodeKey, parent: &NodeKey) -> Value {
     cbor::map([("child", child.to_value()), ("exact_parent", parent.to_value())])
 }
 
-fn parse_link(link: &Value, parent: &str) -> Parsed<(NodeKey, NodeKey)> {
+pub fn parse_link(link: &Value, parent: &str) -> Parsed<(NodeKey, NodeKey)> {
     link.only_keys(&["child", parent])?;
     Ok((link.get("child", NodeKey::parse)?, link.get(parent, NodeKey::parse)?))
 }
@@ -126,10 +127,21 @@ impl Tracks {
         let is_cut =
             |node: &&Node| fields.iter().any(|field| field.is_same_field(node)) && self.why_uncuttable(node).is_none();
         let children: Vec<NodeKey> = self.active.iter().filter(is_cut).map(|node| node.key.clone()).collect();
-        if let Some(graph) = self.ancestry.as_mut().filter(|_| !children.is_empty()) {
-            graph.edges.retain(|child, _| !children.contains(child));
-            self.drop_unreachable();
+        // An image layer is recomputed onto its parent's current Track, which must descend from the one in its role.
+        let recomputable = self.active.iter().filter(|node| node.key.modality.starts_with("image."));
+        let needed: BTreeSet<Hash> = recomputable.filter_map(Node::layer_of).collect();
+        let Some(graph) = &mut self.ancestry else { return };
+        if children.is_empty() {
+            return;
         }
+        for child in children {
+            let ancestors = std::iter::successors(graph.edges.get(&child), |key| graph.edges.get(*key));
+            match ancestors.take(graph.edges.len()).find(|key| needed.contains(&key.address)).cloned() {
+                Some(ancestor) => graph.edges.insert(child, ancestor),
+                None => graph.edges.remove(&child),
+            };
+        }
+        self.drop_unreachable();
     }
 
     /// By field name, supposing that `cuttable` are cut.
@@ -148,9 +160,17 @@ impl Tracks {
         ancestries
     }
 
+    pub fn parent_of(&self, key: &NodeKey) -> Option<&NodeKey> {
+        self.ancestry.as_ref()?.edges.get(key)
+    }
+
     pub fn is_within_one_commit(&self, node: &Node, ancestor: &Node) -> bool {
-        node.key == ancestor.key
-            || self.ancestry.as_ref().and_then(|graph| graph.edges.get(&node.key)) == Some(&ancestor.key)
+        node.key == ancestor.key || self.parent_of(&node.key) == Some(&ancestor.key)
+    }
+
+    /// The SDK refuses one for a Legacy Manifest, and for the form that has origins.
+    pub fn allows_union_merge(&self) -> bool {
+        self.ancestry.as_ref().is_some_and(|graph| graph.origins.is_none())
     }
 
     /// Why replacing this field's Track would leave the Manifest inconsistent, if it would.
@@ -168,20 +188,23 @@ impl Tracks {
         claimed.contains(&node.key.address).then_some("a backfill claim names its Track; finish the backfill first")
     }
 
-    /// Replaces the active `node` with a child that has a new Track.
-    pub(super) fn advance(&mut self, node: &Node, address: Hash, coverage: Coverage) {
+    /// Replaces the active `node` with a child that has another Track, and returns whether that is a new one.
+    pub(super) fn advance(&mut self, node: &Node, address: Hash, coverage: Coverage) -> bool {
         let child = Node { key: NodeKey { address, ..node.key.clone() }, coverage, ..node.clone() };
-        let Some(slot) = self.active.iter_mut().find(|active| active.key == node.key) else { return };
+        let Some(slot) = self.active.iter_mut().find(|active| active.key == node.key) else { return false };
         *slot = child.clone();
-        let Some(ancestry) = &mut self.ancestry else { return };
+        let Some(ancestry) = &mut self.ancestry else { return true };
         ancestry.superseded.insert(node.key.clone(), node.clone());
         // A batch that was appended twice compacts back to an earlier Track. That one keeps the ancestry that it
         // has on every other Ref, and the steps since then go.
         if ancestry.superseded.remove(&child.key).is_some() {
             self.drop_unreachable();
-        } else {
+            return false;
+        }
+        if !is_planted("manifest-drops-edge") {
             ancestry.edges.insert(child.key, node.key.clone());
         }
+        true
     }
 
     fn drop_unreachable(&mut self) {

@@ -7,8 +7,8 @@ mod node;
 use ciborium::Value;
 use compactd_storage::{Result, Store};
 pub use history::History;
-pub use lineage::{Ancestry, LINEAGE_LIMIT, Tracks};
-pub use node::Node;
+pub use lineage::{Ancestry, LINEAGE_LIMIT, Tracks, parse_link};
+pub use node::{Node, NodeKey};
 
 use crate::cbor::{self, Cbor, Parsed};
 use crate::hash::Hash;
@@ -90,18 +90,27 @@ impl Manifest {
         self.rest.set(MIRROR_KEY, mark);
     }
 
-    /// Makes `track` the current Track of the field at `node`.
-    pub fn advance(&mut self, node: &Node, track: Hash, coverage: Coverage) {
-        self.tracks.advance(node, track, coverage);
-        // A text index is pinned to its field's Track. It holds only anchors, so it fits the compacted one too.
-        let own_suffix = format!(".field={}", node.key.field);
-        for (name, entry) in self.registry.as_map_mut().into_iter().flatten() {
-            let is_own_index =
-                name.as_text().is_some_and(|name| name.starts_with("text.") && name.contains(&own_suffix));
-            if is_own_index && entry.get("source_track", Cbor::address) == Ok(node.key.address) {
+    /// The names and registry entries of the text indexes that are bound to the Track at `node`.
+    pub fn text_indexes_on<'a>(&'a self, node: &Node) -> impl Iterator<Item = (&'a str, &'a Value)> + use<'a> {
+        let (own_suffix, track) = (format!(".field={}", node.key.field), node.key.address);
+        let entries = self.registry.as_map().into_iter().flatten();
+        entries.filter_map(|(name, entry)| Some((name.as_text()?, entry))).filter(move |(name, entry)| {
+            name.starts_with("text.")
+                && name.contains(&own_suffix)
+                && entry.get("source_track", Cbor::address) == Ok(track)
+        })
+    }
+
+    /// Makes `track` the current Track of the field at `node`, and returns whether it is new to the lineage.
+    pub fn advance(&mut self, node: &Node, track: Hash, coverage: Coverage) -> bool {
+        // A text index holds only anchors, so it fits the compacted Track too.
+        let text_indexes: Vec<String> = self.text_indexes_on(node).map(|(name, _)| name.to_owned()).collect();
+        for name in text_indexes {
+            if let Some(entry) = self.registry.find_mut(&name) {
                 entry.set("source_track", track);
             }
         }
+        self.tracks.advance(node, track, coverage)
     }
 
     pub fn encode(self, now_nanos: u64, operation: &str) -> NewObject {

@@ -46,10 +46,7 @@ pub struct Node {
 impl Node {
     pub fn parse(node: &Value) -> Parsed<Node> {
         node.only_keys(&["kind", "role", "field", "address", "coverage", "modality", "timeline"])?;
-        let coverage = node.get("coverage", |range| match range.items()? {
-            [start, end] => Coverage::parse(start, end),
-            _ => Err("expected a start and an end".to_owned()),
-        })?;
+        let coverage = Coverage::of_track(node)?;
         let (kind, role) = (node.get("kind", Cbor::text)?.to_owned(), node.get("role", Cbor::text)?.to_owned());
         Ok(Node { key: NodeKey::parse(node)?, kind, role, coverage })
     }

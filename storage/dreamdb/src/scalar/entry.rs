@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use ciborium::Value;
+use roaring::RoaringTreemap;
 
 use crate::cbor::{self, Cbor, Parsed};
 use crate::hash::Hash;
 use crate::objects::Coverage;
-use crate::pages::IndexEntry;
+use crate::pages::{Body, IndexEntry};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ScalarType {
@@ -54,7 +55,8 @@ impl ScalarType {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// Fields are in the order that the SDK sorts entries of one sort key by.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ScalarEntry {
     /// The value's CBOR.
     pub value: Arc<[u8]>,
@@ -62,6 +64,18 @@ pub struct ScalarEntry {
     pub pack: Hash,
     /// The offset and length of the anchor set, unless it is the whole object.
     pub slice: Option<(u64, u64)>,
+}
+
+impl ScalarEntry {
+    /// A read skips the entries whose range it does not touch.
+    pub fn check_range(&self, anchors: &RoaringTreemap) -> Parsed<()> {
+        match anchors.min().zip(anchors.max()) {
+            Some((first, last)) if !self.range.contains(Coverage::of_anchors(first, last)) => {
+                Err(format!("the anchors {first} to {last} leave their entry's range {}", self.range))
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 const PAGE_KEYS: [&str; 4] = ["type", "level", "entries", "algorithm"];
@@ -95,6 +109,31 @@ impl IndexEntry for ScalarEntry {
     fn parse_leaf(page: &Value) -> Parsed<Vec<ScalarEntry>> {
         page.only_keys(&PAGE_KEYS)?;
         page.get_each("entries", ScalarEntry::parse)
+    }
+
+    fn check_page(page: &Value, body: &Body<ScalarEntry>, modality: &str) -> Parsed<()> {
+        let value_type = ScalarType::of_modality(modality).ok_or("the field is no scalar")?;
+        if Some(page.get("algorithm", Cbor::text)?) != value_type.btree_algorithm() {
+            return Err("the page's algorithm is not that of its field".to_owned());
+        }
+        if page.get("level", Cbor::uint)? != u64::from(body.height() - 1) {
+            return Err("the page's level is not its height in the tree".to_owned());
+        }
+        let rank = |entry: &ScalarEntry| {
+            Ok((value_type.sort_key(&entry.value)?, entry.value.clone(), entry.range, entry.pack))
+        };
+        let ranks: Vec<_> = body.outline().into_iter().map(rank).collect::<Parsed<_>>()?;
+        if !ranks.is_sorted() {
+            return Err("the B-tree's entries are out of order, so the SDK cannot read the dataset".to_owned());
+        }
+        let Body::Internal(_) = body else { return Ok(()) };
+        for (child, bounds) in page.get("entries", Cbor::items)?.iter().zip(ranks.chunks(2)) {
+            let [first, last, _] = child.items()? else { continue };
+            if first.blob()? > bounds[0].0.as_slice() || last.blob()? < bounds[1].0.as_slice() {
+                return Err("a child holds keys outside those that the page lists for it".to_owned());
+            }
+        }
+        Ok(())
     }
 
     fn parse_internal(page: &Value) -> Parsed<Vec<Hash>> {

@@ -9,14 +9,14 @@ use std::sync::Arc;
 
 use ciborium::Value;
 use compactd_policy::{Fragment, Group};
-use compactd_storage::{Result, Store};
+use compactd_storage::{Error, Result, Store, is_planted};
 pub use entry::{ScalarEntry, ScalarType};
-pub use pack::{AnchorSets, parse_set, read_pack, write_pack};
+pub use pack::{AnchorSets, check_pack_len, count_rows, parse_set, read_pack, set_of, write_pack};
 
 use crate::cbor::{self, Cbor, Parsed};
 use crate::change::Change;
 use crate::hash::Hash;
-use crate::objects::{Coverage, NewObject, TrackDir};
+use crate::objects::{Coverage, NewObject, StoredTrack, TrackDir};
 use crate::pages::{self, IndexEntry, Page};
 
 const BTREE_FORM: &str = "scalar-btree-v1";
@@ -32,18 +32,19 @@ pub struct ScalarTrack {
     pub root: Option<Arc<Page<ScalarEntry>>>,
     /// Old releases keep every index inline, and then so do we.
     is_btree: bool,
+    /// What is wrong with the stored Track or its pages although the entries can be read. A merge mends it.
+    pub flaw: Option<Error>,
 }
 
 impl ScalarTrack {
-    /// `index` is the `object_index` of `track`.
     pub async fn load(
         store: &Store,
         dir: TrackDir,
         value_type: ScalarType,
-        (track, index): (Hash, &Value),
+        stored: &StoredTrack,
         previous: Option<&ScalarTrack>,
     ) -> Result<ScalarTrack> {
-        let damaged = |cause| dir.object("track", track).damaged(cause);
+        let (index, damaged) = (&stored.index, |cause| stored.address.damaged(cause));
         let (entries, root): (Vec<ScalarEntry>, _) = if let Some(entries) = index.as_array() {
             (entries.iter().map(ScalarEntry::parse).collect::<Parsed<_>>().map_err(damaged)?, None)
         } else {
@@ -58,14 +59,15 @@ impl ScalarTrack {
             (root.iter().cloned().collect(), Some(root))
         };
         let is_btree = root.is_some() || (entries.is_empty() && value_type.btree_algorithm().is_some());
-        Ok(ScalarTrack { dir, value_type, entries, root, is_btree })
+        let summary = stored.check_coverage(pages::coverage(&entries));
+        let summary = summary.and_then(|()| root.as_ref().map_or(Ok(()), |root| root.check_shape(index)));
+        let flaw = root.as_ref().and_then(|root| root.flaw.clone()).or(summary.err().map(damaged));
+        Ok(ScalarTrack { dir, value_type, entries, root, is_btree, flaw })
     }
 
     /// The entries of each pack, in the order of the group's fragments.
     pub fn packs(&self) -> BTreeMap<Hash, Vec<&ScalarEntry>> {
-        let mut packs: BTreeMap<Hash, Vec<&ScalarEntry>> = BTreeMap::new();
-        self.entries.iter().for_each(|entry| packs.entry(entry.pack).or_default().push(entry));
-        packs
+        by_pack(&self.entries)
     }
 
     pub fn values(&self) -> usize {
@@ -99,7 +101,10 @@ impl ScalarTrack {
     /// A B-tree is always built afresh, because the SDK's appends leave it with many nearly empty pages.
     pub fn encode(&self, unwritten: &mut Vec<NewObject>) -> Parsed<(Value, Option<Coverage>)> {
         let mut entries = self.entries.clone();
-        entries.sort_by(|left, right| (&left.value, left.range.start).cmp(&(&right.value, right.range.start)));
+        entries.sort();
+        if is_planted("index-drops-entry") {
+            entries.pop();
+        }
         let coverage = pages::coverage(&entries);
         if !self.is_btree || entries.is_empty() {
             return Ok((cbor::list(entries.iter().map(ScalarEntry::to_value)), coverage));
@@ -115,6 +120,14 @@ impl ScalarTrack {
         ]);
         Ok((index, coverage))
     }
+}
+
+pub fn by_pack(entries: &[ScalarEntry]) -> BTreeMap<Hash, Vec<&ScalarEntry>> {
+    let mut packs: BTreeMap<Hash, Vec<&ScalarEntry>> = BTreeMap::new();
+    for entry in entries {
+        packs.entry(entry.pack).or_default().push(entry);
+    }
+    packs
 }
 
 fn parse_btree(index: &Value) -> Parsed<Hash> {

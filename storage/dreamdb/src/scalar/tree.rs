@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use ciborium::Value;
+use compactd_storage::is_planted;
 
 use super::entry::{ScalarEntry, ScalarType};
 use crate::cbor::{self, Parsed};
@@ -14,12 +15,15 @@ const MAX_CHILDREN: usize = 256;
 
 type Tree = Arc<Page<ScalarEntry>>;
 
-/// `entries` are in order of their value bytes and starts, which break ties between sort keys.
+/// `entries` are in their own order, which breaks ties between sort keys as the SDK does.
 pub fn build(value_type: ScalarType, entries: Vec<ScalarEntry>) -> Parsed<Tree> {
     let algorithm = value_type.btree_algorithm().ok_or("this type of field has no B-tree")?;
     let keyed = entries.into_iter().map(|entry| Ok((value_type.sort_key(&entry.value)?, entry)));
     let mut keyed: Vec<_> = keyed.collect::<Parsed<_>>()?;
     keyed.sort_by(|left, right| left.0.cmp(&right.0));
+    if is_planted("btree-swaps-entries") && keyed.len() > 1 {
+        keyed.swap(0, 1);
+    }
 
     let leaf_entries = keyed.into_iter().map(|(_, entry)| (entry.to_value(), entry));
     let mut pages = fill_pages(algorithm, 0, leaf_entries, Body::Leaf);

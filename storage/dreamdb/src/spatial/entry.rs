@@ -7,10 +7,10 @@ use ciborium::Value;
 use crate::cbor::{Cbor, Parsed};
 use crate::hash::Hash;
 use crate::objects::Coverage;
-use crate::pages::IndexEntry;
+use crate::pages::{Body, IndexEntry};
 
 /// A spatial key: up to 64 binary digits, held left-aligned so that keys sort as their text does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Cell {
     digits: u64,
     len: u8,
@@ -41,7 +41,7 @@ impl fmt::Display for Cell {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Entry {
     pub cell: Cell,
     pub range: Coverage,
@@ -115,6 +115,30 @@ impl IndexEntry for Entry {
             range.map(|(start, end)| Coverage { start, end }).ok_or_else(|| "an entry's range overflows".to_owned())
         };
         page.get_each("entries", |entry| Entry::parse_with(entry, range))
+    }
+
+    fn check_page(page: &Value, body: &Body<Entry>, modality: &str) -> Parsed<()> {
+        if page.get("modality", Cbor::text)? != modality {
+            return Err("the page belongs to another modality".to_owned());
+        }
+        if !Coverage::parse(page.get("t_min", Ok)?, page.get("t_max", Ok)?)?.contains(body.coverage()) {
+            return Err("an entry lies outside the page's range".to_owned());
+        }
+        if !body.outline().is_sorted_by_key(|entry| (entry.cell, entry.range.start)) {
+            return Err("the paged index is not in the order of its keys".to_owned());
+        }
+        let Body::Internal(children) = body else { return Ok(()) };
+        for (listed, child) in page.get("entries", Cbor::items)?.iter().zip(children) {
+            let [start, end, _, entries, first, last] = listed.items()? else { continue };
+            let is_true = Coverage::parse(start, end)?.contains(child.coverage)
+                && entries.uint()? == child.entries
+                && Cell::parse(first.text()?)? <= child.first().cell
+                && Cell::parse(last.text()?)? >= child.last().cell;
+            if !is_true {
+                return Err(format!("what the page says of its child {} is not what that holds", child.hash));
+            }
+        }
+        Ok(())
     }
 
     fn parse_internal(page: &Value) -> Parsed<Vec<Hash>> {

@@ -43,6 +43,8 @@ pub struct Layout {
     /// One exact vector.
     pub vector_len: usize,
     pub compressor: Option<Hash>,
+    /// The one index that the registry names for the field, which every bucket must name too.
+    pub spatial_index: Option<Hash>,
     cap: u64,
 }
 
@@ -51,7 +53,14 @@ impl Layout {
 
     pub fn raw(modality: Modality) -> Layout {
         let vector_len = 4 * modality.dim as usize;
-        Layout { header_len: 160, record_len: 8 + vector_len, vector_len, compressor: None, cap: modality.cap }
+        Layout {
+            header_len: 160,
+            record_len: 8 + vector_len,
+            vector_len,
+            compressor: None,
+            spatial_index: None,
+            cap: modality.cap,
+        }
     }
 
     pub async fn load(store: &Store, modality: Modality, compressor: Option<Hash>) -> Result<Layout> {
@@ -62,6 +71,10 @@ impl Layout {
         };
         let code_len = Address::new("vector-compressor", hash).load(store, code_len).await?;
         Ok(Layout { header_len: 200, record_len: 8 + code_len, compressor, ..Layout::raw(modality) })
+    }
+
+    pub fn under_index(self, spatial_index: Option<Hash>) -> Layout {
+        Layout { spatial_index, ..self }
     }
 
     pub fn dim(&self) -> usize {
@@ -80,6 +93,10 @@ impl Layout {
 
     pub fn records_of(&self, entry: &Entry) -> u64 {
         entry.bytes.saturating_sub(self.header_len as u64) / self.record_len as u64
+    }
+
+    pub fn records_of_all<'a>(&self, entries: impl IntoIterator<Item = &'a Entry>) -> u64 {
+        entries.into_iter().map(|entry| self.records_of(entry)).fold(0, u64::saturating_add)
     }
 
     /// The length of the entry's VectorStorage, if it has one.

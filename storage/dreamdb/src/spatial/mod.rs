@@ -9,24 +9,23 @@ use std::sync::Arc;
 
 use ciborium::Value;
 use compactd_policy::{Fragment, Group};
-use compactd_storage::{Result, Store};
+use compactd_storage::{Error, Result, Store, is_planted};
 pub use entry::{Cell, Entry};
 pub use layout::{Layout, Modality};
 
 use crate::cbor::{self, Cbor, Parsed};
 use crate::change::Change;
 use crate::hash::Hash;
-use crate::objects::{Coverage, NewObject, TrackDir};
+use crate::objects::{Coverage, NewObject, StoredTrack, TrackDir};
 use crate::pages::{self, IndexEntry, Page};
-
-/// The SDK pages an index whose encoded entries are longer.
-const INLINE_LIMIT: usize = 1 << 20;
 
 #[derive(Clone)]
 pub struct SpatialTrack {
     pub dir: TrackDir,
     pub layout: Layout,
     index: Index,
+    /// What is wrong with the stored Track although its entries can be read. A merge mends it.
+    pub flaw: Option<Error>,
 }
 
 /// Either way the entries are in order of cell and start.
@@ -45,27 +44,40 @@ impl SpatialTrack {
         store: &Store,
         dir: TrackDir,
         layout: Layout,
-        track: Hash,
+        track: &StoredTrack,
         previous: Option<&SpatialTrack>,
     ) -> Result<SpatialTrack> {
-        let stored = dir.load_index(store, track).await?;
-        let damaged = |cause| dir.object("track", track).damaged(cause);
+        let (stored, damaged) = (&track.index, |cause| track.address.damaged(cause));
         let index = if let Some(entries) = stored.as_array() {
             let mut entries = entries.iter().map(Entry::parse).collect::<Parsed<Vec<_>>>().map_err(damaged)?;
             sort(&mut entries);
             Index::Inline(entries)
         } else {
-            let (root, fanout) = parse_paged(&stored).map_err(damaged)?;
+            let (root, fanout) = parse_paged(stored).map_err(damaged)?;
             let root = pages::load(store, &dir, root, previous.and_then(SpatialTrack::root)).await?;
-            if !root.iter().is_sorted_by_key(|entry| entry.cell) {
-                return Err(damaged("the paged index is not in the order of its keys".to_owned()));
+            // A merge carries most pages over, so it would not mend this.
+            if let Some(flaw) = &root.flaw {
+                return Err(flaw.clone());
             }
             if stored.get("total_items", Cbor::uint) != Ok(root.entries) {
                 return Err(damaged(format!("`total_items` is not the {} entries that the pages hold", root.entries)));
             }
             Index::Paged { root, fanout }
         };
-        Ok(SpatialTrack { dir, layout, index })
+        let summary = match &index {
+            Index::Inline(entries) => track.check_coverage(pages::coverage(entries)),
+            Index::Paged { root, fanout } if tree::widest(root) > *fanout => {
+                Err(format!("a page has more children than the `fanout` of {fanout}"))
+            }
+            Index::Paged { root, .. } => root.check_shape(stored).and(track.check_coverage(Some(root.coverage))),
+        };
+        Ok(SpatialTrack { dir, layout, index, flaw: summary.err().map(damaged) })
+    }
+
+    /// A Track without entries, for buckets of the same field that are to name `spatial_index`.
+    pub fn under_index(&self, spatial_index: Option<Hash>) -> SpatialTrack {
+        let layout = self.layout.under_index(spatial_index);
+        SpatialTrack { dir: self.dir.clone(), layout, index: Index::Inline(Vec::new()), flaw: None }
     }
 
     pub fn root(&self) -> Option<&Arc<Page<Entry>>> {
@@ -140,20 +152,19 @@ impl SpatialTrack {
                 None => Index::Inline(Vec::new()),
             },
         };
-        (SpatialTrack { dir: self.dir.clone(), layout: self.layout, index }, applied)
+        (SpatialTrack { dir: self.dir.clone(), layout: self.layout, index, flaw: None }, applied)
     }
 
     /// The `object_index` and its coverage. Pages that the store lacks go into `unwritten`.
-    pub fn encode(&self, may_page: bool, unwritten: &mut Vec<NewObject>) -> (Value, Option<Coverage>) {
+    ///
+    /// An inline index stays inline at any length. Every SDK takes that, and those before 0.0.15 cannot append to
+    /// pages; a later one pages it at its next append.
+    pub fn encode(&self, unwritten: &mut Vec<NewObject>) -> (Value, Option<Coverage>) {
         let (root, fanout) = match &self.index {
-            Index::Paged { root, fanout } => (root.clone(), *fanout),
+            Index::Paged { root, fanout } => (root, *fanout),
             Index::Inline(entries) => {
-                let inline = cbor::list(entries.iter().map(Entry::to_value));
-                let is_too_long = may_page && cbor::encode_as_is(&inline).len() > INLINE_LIMIT;
-                match is_too_long.then(|| tree::build(self.dir.modality(), entries)).flatten() {
-                    Some(root) => (root.clone(), tree::widest(&root)),
-                    None => return (inline, pages::coverage(entries)),
-                }
+                let written = entries.iter().skip(usize::from(is_planted("index-drops-entry")));
+                return (cbor::list(written.map(Entry::to_value)), pages::coverage(entries));
             }
         };
         unwritten.extend(root.unwritten(&self.dir));

@@ -1,4 +1,4 @@
-//! Building a paged spatial index, and changing one by copying only the paths that a change touches.
+//! Changing a paged spatial index by copying only the paths that a change touches.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -90,10 +90,6 @@ fn root_over(modality: &str, mut level: Vec<Tree>) -> Option<Tree> {
     level.pop()
 }
 
-pub fn build(modality: &str, entries: &[Entry]) -> Option<Tree> {
-    root_over(modality, leaves(modality, entries))
-}
-
 /// The tree with the entries of each of `cells` replaced; `None` if no entry is left.
 /// As in the SDK, a cell goes into the last leaf that held it, and nothing is rebalanced.
 pub fn replace_cells(modality: &str, root: &Tree, cells: &BTreeMap<Cell, Vec<Entry>>) -> Option<Tree> {
@@ -168,7 +164,7 @@ mod tests {
                 counts.into_iter().map(|(cell, count)| (Cell::new(cell, 8), entries(cell, count))).collect()
             };
             let (mut model, changes) = (as_cells(before), as_cells(changes));
-            let root = build("m", &model.values().flatten().copied().collect::<Vec<_>>()).unwrap();
+            let root = root_over("m", leaves("m", &model.values().flatten().copied().collect::<Vec<_>>())).unwrap();
             let root = replace_cells("m", &root, &changes);
             model.extend(changes);
             prop_assert!(root.iter().flat_map(Page::iter).eq(model.values().flatten()));

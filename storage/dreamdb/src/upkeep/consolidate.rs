@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use compactd_storage::{JobIo, Key, OpenOptions, Result, Store, document};
+use compactd_storage::{JobIo, Key, OpenOptions, Result, RowAccount, Store, document};
 use serde::{Deserialize, Serialize};
 
 use crate::cbor::Cbor;
@@ -38,7 +38,11 @@ fn pages_id(graph: &GraphTrack) -> String {
 
 async fn last_mark(store: &Store, ref_name: &str, graph: &GraphTrack) -> Result<Mark> {
     if let Some(note) = document::read::<Note>(store, &note_key(ref_name, graph)?).await? {
-        return Ok(if note.replaces_track == Some(pages_id(graph)) { note.before } else { note.after });
+        let mark = if note.replaces_track == Some(pages_id(graph)) { note.before } else { note.after };
+        // A graph only grows, so a larger one was that of a version which has been undone.
+        if mark.nodes <= graph.index.nodes {
+            return Ok(mark);
+        }
     }
     let root = GraphIndex::address(graph.index.root);
     let nodes =
@@ -99,5 +103,5 @@ pub async fn consolidate(
         new_graph: Some((index.address.hash, pages)),
         ..Revision::default()
     };
-    Ok(Work { revision, cells, fragments: 0, outputs })
+    Ok(Work { revision, cells, fragments: 0, outputs, rows: RowAccount { read: loaded.rows, ..RowAccount::default() } })
 }

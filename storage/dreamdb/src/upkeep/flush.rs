@@ -7,7 +7,7 @@ use compactd_storage::{Error, JobIo, Result};
 
 use super::hot_shard::{self, HotShard};
 use super::sampling;
-use crate::bucket::{BucketWriter, Cursor, Headers, Records};
+use crate::bucket::{BucketWriter, Cursor, Headers, Records, Written, count_rows};
 use crate::cbor::{self, Cbor};
 use crate::change::Change;
 use crate::revision::{Revision, Work};
@@ -22,12 +22,17 @@ pub async fn flush(io: &JobIo, snapshot: &Snapshot, field: &FieldState) -> Resul
     let address = hot_shard::address(&snapshot.manifest, &field.node)
         .ok_or_else(|| Error::usage("the field has no hot shard"))?;
     let shard = HotShard::load(io.store(), &address).await?;
+    let obstacle = snapshot.obstacle(io.store(), &field.node);
     let mut work = match &field.content {
+        _ if obstacle.is_some() => Err(Error::refused(obstacle.unwrap_or_default())),
+        Content::Refused(error) => Err(error.clone()),
         Content::Spatial(track) => flush_vectors(io, snapshot, field, track, &shard).await,
         Content::Overlaid(base) => flush_scalars(io, base, &shard).await,
         _ => Err(Error::refused("this kind of field cannot be flushed")),
     }
     .map_err(|error| error.within(&address.key))?;
+    work.rows.read.rows = shard.items.len() as u64;
+    work.rows.dropped_as("superseded").rows += (shard.items.len() - shard.latest().len()) as u64;
     work.revision = Revision { flushed: Some(address.hash), ..work.revision };
     Ok(work)
 }
@@ -46,10 +51,10 @@ async fn flush_scalars(io: &JobIo, base: &ScalarTrack, shard: &HotShard) -> Resu
         };
         let value = value
             .ok_or_else(|| Error::refused(format!("the item at anchor {anchor} is no value of the field's type")))?;
-        sets.0.entry(cbor::encode(value).into()).or_default().insert(anchor);
+        sets.add(cbor::encode(value).into(), [anchor].into());
     }
-    let (add, pack) = write_pack(io, &base.dir, sets).await?;
-    Ok(Work::replacing(add.len(), Change { remove: Vec::new(), add }, pack.into_iter().collect()))
+    let (add, pack) = write_pack(io, &base.dir, &sets).await?;
+    Ok(Work::replacing(add.len(), Change { remove: Vec::new(), add }, pack.into_iter().collect(), sets.rows))
 }
 
 /// A cell's new records and rerank vectors.
@@ -89,7 +94,7 @@ async fn flush_vectors(
     }
 
     let headers = Headers::new(layout, track.dir.modality(), index, has_vectors);
-    let (mut change, mut outputs) = (Change { remove: Vec::new(), add: Vec::new() }, Vec::new());
+    let mut written = Written::default();
     for (&cell, (records, vectors)) in &cells {
         let hot = Records {
             records,
@@ -100,11 +105,11 @@ async fn flush_vectors(
         check_against_cold(io, track, cell, hot, &headers).await?;
         let mut writer = BucketWriter::new(io, track, cell, headers.clone(), u64::MAX);
         writer.push(hot).await?;
-        let written = writer.finish().await?;
-        change.add.extend(written.entries);
-        outputs.extend(written.objects);
+        written.absorb(writer.finish().await?);
+        count_rows(hot, &mut written.rows.read);
     }
-    let mut work = Work::replacing(cells.len(), change, outputs);
+    let change = Change { remove: Vec::new(), add: written.entries };
+    let mut work = Work::replacing(cells.len(), change, written.objects, written.rows);
     work.revision.under_index = Some(index);
     Ok(work)
 }

@@ -26,6 +26,8 @@ pub struct Upkeep {
     /// With their head and timeline.
     tombstones: Option<(Option<Hash>, Hash, Arc<Tombstones>)>,
     census: purge::Census,
+    /// Tells a dataset that was made anew from the one that was assessed.
+    timeline: Option<Hash>,
     /// By field: when it was assessed, and at which Track.
     health: BTreeMap<String, (Duration, Hash, health::Health)>,
     /// When a survey of the same version would say something new.
@@ -38,22 +40,41 @@ fn field_chore(kind: ChoreKind, source: Hash, bytes: u64, due_at: Option<Duratio
     Chore { kind, group: Group { key: kind.name().to_owned(), fragments, capacity: u64::MAX }, due_at }
 }
 
+/// Makes one chore of all the flushes, due with the first of them. Once a row's scalars are cold the SDK refuses to
+/// take the row again, so a row whose vector cannot be flushed could never be mended.
+fn join_flushes(fields: &mut [Field]) {
+    let mut flushes = Vec::new();
+    for (position, field) in fields.iter_mut().enumerate() {
+        flushes
+            .extend(field.chores.extract_if(.., |chore| chore.kind == ChoreKind::Flush).map(|chore| (position, chore)));
+    }
+    // A refusal is shown under this field, and it is vectors that get refused.
+    flushes.sort_by_key(|(position, _)| fields[*position].kind != "embedding");
+    let Some((position, mut joint)) = flushes.first().cloned() else { return };
+    joint.due_at = flushes.iter().filter_map(|(_, chore)| chore.due_at).min();
+    joint.group.fragments = flushes.into_iter().flat_map(|(_, chore)| chore.group.fragments).collect();
+    fields[position].chores.push(joint);
+}
+
 impl Upkeep {
-    /// Adds the chores and readings of each field. `shares_shard` tells whether a pending branch has a hot shard too.
+    /// Adds the chores and readings of each field.
     pub async fn propose(
         &mut self,
         store: &Store,
         options: &OpenOptions,
         snapshot: &Snapshot,
-        shares_shard: impl Fn(Hash) -> bool,
         fields: &mut [Field],
     ) -> Result<()> {
         self.stale_at = None;
-        for (field, described) in snapshot.fields.iter().zip(fields) {
+        let timeline = snapshot.fields.first().map(|field| field.node.key.timeline);
+        if std::mem::replace(&mut self.timeline, timeline) != timeline {
+            self.health.clear();
+        }
+        for (field, described) in snapshot.fields.iter().zip(&mut *fields) {
             if described.refused.is_some() || matches!(field.content, Content::Opaque) {
                 continue;
             }
-            self.propose_flush(store, options, snapshot, field, &shares_shard, described).await?;
+            self.propose_flush(store, options, snapshot, field, described).await?;
             match self.propose_rewrites(store, options, snapshot, field, described).await {
                 // Unless it is what the operator asked for, upkeep that cannot be planned must not stop merges.
                 Err(error) if error.kind() == ErrorKind::Refused && options.rules.asked_chore.is_some() => {
@@ -69,6 +90,9 @@ impl Upkeep {
                 described.chores.clear();
             }
         }
+        if !options.rules.flushes_fields_apart {
+            join_flushes(fields);
+        }
         self.census.forget_unused();
         Ok(())
     }
@@ -79,7 +103,6 @@ impl Upkeep {
         options: &OpenOptions,
         snapshot: &Snapshot,
         field: &FieldState,
-        shares_shard: impl Fn(Hash) -> bool,
         described: &mut Field,
     ) -> Result<()> {
         if matches!(field.content, Content::Graph(_)) {
@@ -92,8 +115,7 @@ impl Upkeep {
                 Err(error) if error.kind() == ErrorKind::Refused => shard,
                 loaded => loaded?,
             };
-            // The flush would make the registries differ, and the SDK then refuses a merge.
-            let due_at = Some(shard.due_at()).filter(|_| options.rules.flush_hot_shards && !shares_shard(address.hash));
+            let due_at = options.rules.flush_hot_shards.then(|| shard.due_at());
             described.chores.push(field_chore(ChoreKind::Flush, address.hash, shard.bytes(), due_at));
         }
         let age = Reading::new("hot_shard_age_seconds", "Age of the oldest hot item.", 0.0);
@@ -127,7 +149,7 @@ impl Upkeep {
                 } else {
                     health::NONE
                 });
-                let due_at = Some(backlog.due_at).filter(|_| rules.consolidate_graphs && described.held.is_none());
+                let due_at = rules.consolidate_graphs.then_some(backlog.due_at);
                 described.chores.extend(
                     backlog.has_work.then(|| field_chore(ChoreKind::Consolidate, track, graph.bytes(), due_at)),
                 );

@@ -79,7 +79,11 @@ impl Census {
                 Content::Scalar(track) => {
                     for (pack, entries) in track.packs() {
                         let anchors = async {
-                            Ok(read_pack(&io, &track.dir, pack, &entries).await?.0.into_values().flatten().collect())
+                            Ok(read_pack(&io, &track.dir, pack, &entries)
+                                .await?
+                                .into_iter()
+                                .flat_map(|(_, anchors)| anchors)
+                                .collect())
                         };
                         counts.push(self.count(pack, deleted, anchors).await?);
                     }

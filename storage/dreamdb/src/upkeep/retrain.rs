@@ -4,9 +4,10 @@ use compactd_storage::{Error, JobIo, OpenOptions, Result, document};
 
 use super::health::{Baseline, mean_distance};
 use super::sampling;
-use crate::bucket::{BucketWriter, Fragments, Headers, Records, Sink, Sorter, Written};
+use crate::bucket::{BucketWriter, Fragments, Headers, Records, Sink, Sorter, Written, count_rows};
 use crate::cbor;
 use crate::change::Change;
+use crate::hash::Hash;
 use crate::revision::Work;
 use crate::snapshot::{FieldState, Snapshot};
 use crate::spatial::{Cell, Entry, SpatialTrack};
@@ -84,12 +85,13 @@ pub async fn retrain(
         index.address.hash,
         remove.iter().any(|entry| entry.vectors.is_some()),
     );
-    let mut written = rebucket(io, track, &remove, &partitioner, headers).await?;
+    let mut written = rebucket(io, track, &remove, &partitioner, index.address.hash, headers).await?;
+    written.rows.read.rows = records;
     written.objects.push(io.put(index.address.key, &index.bytes).await?);
     document::write(io.store(), &Baseline::key(index.address.hash)?, &baseline).await?;
 
     let cells = written.entries.chunk_by(|left, right| left.cell == right.cell).count();
-    let mut work = Work::replacing(cells, Change { remove, add: written.entries }, written.objects);
+    let mut work = Work::replacing(cells, Change { remove, add: written.entries }, written.objects, written.rows);
     (work.revision.on_track, work.revision.new_index) =
         (Some(field.node.key.address), Some((index.address.hash, algorithm.to_owned())));
     Ok(work)
@@ -102,14 +104,16 @@ async fn rebucket(
     track: &SpatialTrack,
     entries: &[Entry],
     partitioner: &Partitioner,
+    new_index: Hash,
     headers: Headers,
 ) -> Result<Written> {
-    let half = io.share(2);
+    let (half, mut written) = (io.share(2), Written::default());
     let mut by_cell = Sorter::new(&half);
     let (mut fragments, mut keyed) = (Fragments::new(&half, track, entries), Vec::new());
     while let Some(mut cursor) = fragments.next().await? {
         while cursor.fill().await? {
             let records = cursor.available();
+            count_rows(records, &mut written.rows.read);
             keyed.clear();
             for record in records.iter() {
                 let vector = floats(if record.vectors.is_empty() { &record.records[8..] } else { record.vectors });
@@ -120,8 +124,8 @@ async fn rebucket(
             cursor.consume(records.count());
         }
     }
-    let mut cells =
-        CellWriter { io: &half, track, headers, bits: partitioner.bits(), current: None, written: Written::default() };
+    let track = &track.under_index(Some(new_index));
+    let mut cells = CellWriter { io: &half, track, headers, bits: partitioner.bits(), current: None, written };
     by_cell.drain(&mut cells).await?;
     cells.close().await?;
     Ok(cells.written)
@@ -141,8 +145,7 @@ impl CellWriter<'_> {
         let Some((cell, sorter)) = self.current.take() else { return Ok(()) };
         let written =
             sorter.finish(BucketWriter::new(self.io, self.track, cell, self.headers.clone(), u64::MAX)).await?;
-        self.written.entries.extend(written.entries);
-        self.written.objects.extend(written.objects);
+        self.written.absorb(written);
         Ok(())
     }
 }

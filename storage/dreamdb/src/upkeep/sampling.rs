@@ -22,7 +22,7 @@ pub fn has_exact_vectors(track: &SpatialTrack) -> bool {
 }
 
 pub fn record_count(track: &SpatialTrack) -> u64 {
-    track.entries().map(|entry| track.layout.records_of(entry)).fold(0, u64::saturating_add)
+    track.layout.records_of_all(track.entries())
 }
 
 /// About `wanted` records, each as likely as any other; all if there are no more. None without exact vectors.

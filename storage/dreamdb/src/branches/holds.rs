@@ -1,0 +1,239 @@
+//! What must stay as it is, so that a merge which would work without compactd still does.
+//!
+//! A publish ends fast-forwards into our Ref, so a union merge has to do. The SDK refuses one when
+//! - the registries differ in anything but their tombstones,
+//! - the dataset has pending scalar hot items, origins or a Legacy Manifest, or lacks an ancestor Manifest,
+//! - both sides have rewritten the same buckets of their common ancestor,
+//! - both sides have changed a layer, and either did so more than once,
+//! - both sides have changed a field, and the union is the Track of one of them, or
+//! - one Track has different parents on the two sides.
+//!
+//! A survey applies these rules so that no work is wasted, and a publish again, since branches move meanwhile.
+
+use std::collections::BTreeSet;
+
+use compactd_storage::{ChoreKind, DatasetRules, Field};
+
+use super::relatives::{Relative, Relatives};
+use crate::cbor::{self, Cbor};
+use crate::hash::Hash;
+use crate::manifest::Manifest;
+use crate::revision::Revision;
+use crate::snapshot::{Content, FieldState, Snapshot};
+use crate::tombstones;
+use crate::upkeep::hot_shard;
+
+const REMEDY: &str = "merge that branch if it is still wanted, and delete it";
+
+/// The rules as they apply to one version of our Ref.
+pub struct Holds<'a> {
+    relatives: &'a Relatives,
+    own: &'a Snapshot,
+    rules: &'a DatasetRules,
+    /// Why the Ref must not move at all, if it must not.
+    ref_hold: Option<String>,
+    /// For each of our fields, what each branch needs of it.
+    needs: Vec<Vec<(&'a str, Needed)>>,
+}
+
+/// The buckets or packs of one field that one branch needs.
+type Needed = BTreeSet<Hash>;
+
+fn note(what_waits: &str, branches: &[&str]) -> String {
+    format!("{what_waits}, so that a merge with `{}` remains possible; {REMEDY}", branches.join("`, `"))
+}
+
+impl<'a> Holds<'a> {
+    pub fn new(relatives: &'a Relatives, own: &'a Snapshot, rules: &'a DatasetRules) -> Holds<'a> {
+        let mut holds = Holds { relatives, own, rules, ref_hold: None, needs: Vec::new() };
+        let needs =
+            |field| holds.protected().map(|(name, relative)| (name, holds.needed_by(relative, field))).collect();
+        holds.needs = own.fields.iter().map(needs).collect();
+        holds.ref_hold = holds.on_ref();
+        holds
+    }
+
+    fn protected(&self) -> impl Iterator<Item = (&'a str, &'a Relative)> + use<'a> {
+        let related = self.rules.protect_branches.then_some(&self.relatives.related);
+        related.into_iter().flatten().map(|(name, relative)| (name.as_str(), relative))
+    }
+
+    fn on_ref(&self) -> Option<String> {
+        for (name, relative) in &self.relatives.related {
+            if relative.base.hash != self.own.hash {
+                continue;
+            }
+            let reason = if self.rules.keep_fast_forward {
+                "`keep_fast_forward` is on"
+            } else if let Some(obstacle) = union_obstacle(self.own, relative) {
+                obstacle
+            } else {
+                continue;
+            };
+            return Some(format!(
+                "the Ref stays where it is, so that it can be fast-forwarded to `{name}` ({reason}); {REMEDY}"
+            ));
+        }
+        None
+    }
+
+    /// The branches that a chore of `kind` on `field` would spoil, by what it does to the registry.
+    fn on_chore(&self, field: &FieldState, kind: ChoreKind) -> Vec<&'a str> {
+        let is_spoilt = |relative: &Relative| match kind {
+            ChoreKind::Retrain | ChoreKind::Consolidate | ChoreKind::RecordHealth => true,
+            ChoreKind::Flush => {
+                let shard = hot_shard::address(&self.own.manifest, &field.node);
+                let shares_shard = shard == hot_shard::address(&relative.tip.manifest, &field.node);
+                shard.is_some() && (shares_shard || self.shares_text_index(field, relative))
+            }
+            ChoreKind::Purge | ChoreKind::Fold => false,
+        };
+        self.protected().filter(|(_, relative)| is_spoilt(relative)).map(|(name, _)| name).collect()
+    }
+
+    /// A new Track takes its text indexes along, which changes the registry.
+    fn shares_text_index(&self, field: &FieldState, relative: &Relative) -> bool {
+        let theirs = &relative.tip.manifest.registry;
+        self.own.manifest.text_indexes_on(&field.node).any(|(name, entry)| theirs.find(name) == Some(entry))
+    }
+
+    fn needed_by(&self, relative: &Relative, field: &FieldState) -> Needed {
+        let Some((theirs, base)) = relative.tip.field_like(&field.node).zip(relative.base.field_like(&field.node))
+        else {
+            return Needed::new();
+        };
+        let they_changed = theirs.node != base.node;
+        // Once our side of a layer is two commits ahead, a third makes no merge worse.
+        let is_delicate_layer = field.node.layer_of().is_some()
+            && (they_changed || self.own.manifest.tracks.is_within_one_commit(&field.node, &base.node));
+        let (own_set, their_set, base_set) = (field.fragments(), theirs.fragments(), base.fragments());
+        // As after a resent batch: whatever we made of the buckets would be the union itself.
+        let they_add_nothing = they_changed
+            && matches!(field.content, Content::Spatial(_))
+            && base_set.is_subset(&their_set)
+            && their_set.difference(&base_set).all(|bucket| own_set.contains(bucket));
+        if is_delicate_layer
+            || they_add_nothing
+            || self.shares_text_index(field, relative)
+            || relative.spoiling_tracks.contains(&field.node.key.address)
+        {
+            return own_set;
+        }
+        if self.rules.keeps_inherited {
+            // All that this Ref shares with another is the trunk's to merge.
+            return &base_set & &own_set;
+        }
+        &(&base_set - &their_set) & &own_set
+    }
+
+    /// Marks the fragments that must stay as they are. `fields` describe those of our snapshot.
+    pub fn hold_fragments(&self, fields: &mut [Field]) {
+        let ref_hold = &self.ref_hold;
+        for (needs, described) in self.needs.iter().zip(fields) {
+            let held: BTreeSet<u64> = needs.iter().flat_map(|(_, needed)| needed).map(|hash| hash.identity()).collect();
+            let branches: Vec<&str> =
+                needs.iter().filter(|(_, needed)| !needed.is_empty()).map(|(name, _)| *name).collect();
+            let mut count = 0;
+            for fragment in described.groups.iter_mut().flat_map(|group| &mut group.fragments) {
+                fragment.is_held = ref_hold.is_some() || held.contains(&fragment.identity);
+                count += usize::from(fragment.is_held);
+            }
+            if count > 0 {
+                let own_note = || note(&format!("{count} fragments stay as they are"), &branches);
+                described.held = Some(ref_hold.clone().unwrap_or_else(own_note));
+            }
+        }
+    }
+
+    /// Takes away the chores that must not be done. One that somebody wants leaves a note.
+    pub fn hold_chores(&self, fields: &mut [Field]) {
+        for (field, described) in self.own.fields.iter().zip(fields) {
+            for chore in std::mem::take(&mut described.chores) {
+                let is_joint = chore.kind == ChoreKind::Flush && !self.rules.flushes_fields_apart;
+                let concerned = if is_joint { &self.own.fields[..] } else { std::slice::from_ref(field) };
+                let hold = self.ref_hold.clone().or_else(|| self.chore_note(concerned, chore.kind));
+                match hold {
+                    None => described.chores.push(chore),
+                    Some(hold) if self.rules.asked_chore == Some(chore.kind) => described.held = Some(hold),
+                    // Any embedding field could be retrained.
+                    Some(_) if chore.kind == ChoreKind::Retrain => {}
+                    Some(hold) => drop(described.held.get_or_insert(hold)),
+                }
+            }
+        }
+    }
+
+    fn chore_note(&self, fields: &[FieldState], kind: ChoreKind) -> Option<String> {
+        let branches: BTreeSet<&str> = fields.iter().flat_map(|field| self.on_chore(field, kind)).collect();
+        (!branches.is_empty()).then(|| note(&format!("`{}` waits", kind.name()), &Vec::from_iter(branches)))
+    }
+
+    /// What `status` says of the branches that have commits to merge or stand at our tip.
+    pub fn describe(&self) -> Vec<String> {
+        if let Some(hold) = &self.ref_hold {
+            return vec![hold.clone()];
+        }
+        let is_behind =
+            |relative: &Relative| relative.tip.hash == relative.base.hash && relative.tip.hash != self.own.hash;
+        let branches: Vec<&str> =
+            self.protected().filter(|(_, relative)| !is_behind(relative)).map(|(name, _)| name).collect();
+        let what_waits = "retraining and all else that changes the registry waits";
+        Vec::from_iter((!branches.is_empty()).then(|| note(what_waits, &branches)))
+    }
+
+    /// Why `revision` of the field at `position` must not be published, if it must not.
+    pub fn on_revision(&self, position: usize, revision: &Revision) -> Option<String> {
+        let field = &self.own.fields[position..=position];
+        let on_registry = || revision.registry_chore().and_then(|kind| self.chore_note(field, kind));
+        let on_fragments = || {
+            let needs = self.needs[position].iter().filter(|(_, needed)| !needed.is_empty());
+            let needs_them = needs.filter(|(_, needed)| !needed.is_disjoint(&revision.removed_fragments()));
+            let branches: Vec<&str> = needs_them.map(|(name, _)| *name).collect();
+            (!branches.is_empty()).then(|| note("fragments stay as they are", &branches))
+        };
+        self.ref_hold.clone().or_else(on_registry).or_else(on_fragments)
+    }
+
+    /// The branch that a field's new Track would spoil, with a note. Only the result of the merges shows this.
+    /// `revised` has the new entries, and `manifest` the new Track.
+    pub fn on_result(&self, revised: &FieldState, manifest: &Manifest) -> Option<(&'a str, String)> {
+        let node = manifest.tracks.active.iter().find(|node| node.is_same_field(&revised.node))?;
+        let is_spoilt = |relative: &Relative| {
+            let their_tracks = &relative.tip.manifest.tracks;
+            let has_other_parent = their_tracks.all_nodes().any(|theirs| theirs.key == node.key)
+                && their_tracks.parent_of(&node.key) != manifest.tracks.parent_of(&node.key);
+            // Scalars are merged by plain union, so that would be the branch's own Track as soon as it appends.
+            let adds_nothing = matches!(revised.content, Content::Scalar(_))
+                && relative
+                    .tip
+                    .field_like(node)
+                    .is_some_and(|theirs| revised.fragments().is_subset(&theirs.fragments()));
+            has_other_parent || adds_nothing
+        };
+        if node.key == revised.node.key {
+            return None;
+        }
+        let (name, _) = self.protected().find(|(_, relative)| is_spoilt(relative))?;
+        Some((name, note("the field stays as it is", &[name])))
+    }
+}
+
+/// Why the SDK would refuse a union merge with `relative` after any commit of ours.
+fn union_obstacle(own: &Snapshot, relative: &Relative) -> Option<&'static str> {
+    let registry = |manifest: &Manifest| {
+        let mut registry = manifest.registry.clone();
+        registry.remove(tombstones::REGISTRY_KEY);
+        cbor::encode(registry)
+    };
+    if registry(&own.manifest) != registry(&relative.tip.manifest) || own.fields.len() != relative.tip.fields.len() {
+        Some("it has changed the registry, which a union merge refuses")
+    } else if own.fields.iter().any(|field| matches!(field.content, Content::Overlaid(_))) {
+        Some("a union merge refuses pending scalar hot items")
+    } else if [own, &relative.tip].iter().any(|side| !side.manifest.tracks.allows_union_merge()) {
+        Some("a union merge refuses this form of Manifest")
+    } else if relative.lacks_ancestors {
+        Some("a union merge needs ancestor Manifests that have been collected")
+    } else {
+        None
+    }
+}

@@ -1,0 +1,51 @@
+//! Stored buckets and packs, against the entries that name them.
+
+use compactd_storage::{JobIo, Key, Result, RowCount};
+
+use super::payload;
+use crate::bucket::BucketCheck;
+use crate::hash::Hash;
+use crate::objects::TrackDir;
+use crate::scalar::{self, ScalarEntry};
+use crate::spatial::{Entry, SpatialTrack};
+
+pub struct StoredBucket {
+    /// The bucket and its rerank vectors, each with its bytes or its damage.
+    pub objects: Vec<(Key, Result<u64>)>,
+    pub rows: RowCount,
+}
+
+pub async fn check_bucket(io: &JobIo, track: &SpatialTrack, entry: &Entry) -> StoredBucket {
+    let mut check = BucketCheck::new(&track.layout, entry.vectors.is_some());
+    let bucket = track.dir.object(entry.cell, entry.bucket);
+    let outcome = payload::check(io, &bucket, Some(entry.bytes), |offset, block| check.see_bucket(offset, block)).await;
+    let mut stored = StoredBucket { objects: vec![(bucket.key, outcome)], rows: RowCount::default() };
+    if let Some(hash) = entry.vectors {
+        let (vectors, len) = (track.dir.object("vectors", hash), track.layout.vectors_len(entry));
+        let outcome = payload::check(io, &vectors, len, |offset, block| check.see_vectors(offset, block)).await;
+        stored.objects.push((vectors.key, outcome));
+    }
+    // What the content of a damaged object says means nothing.
+    if stored.objects.iter().all(|(_, outcome)| outcome.is_ok()) {
+        match check.finish(&track.dir, entry) {
+            Ok(checked) => stored.rows = checked.rows,
+            Err(error) => stored.objects[0].1 = Err(error),
+        }
+    }
+    stored
+}
+
+/// The bytes that were checked, and the rows.
+pub async fn check_pack(io: &JobIo, dir: &TrackDir, pack: Hash, entries: &[&ScalarEntry]) -> Result<(u64, RowCount)> {
+    let (address, mut bytes) = (dir.object("bucket", pack), Vec::new());
+    let len = io.store().len_of(&address.key).await?;
+    scalar::check_pack_len(&address, len.unwrap_or(0))?;
+    let checked = payload::check(io, &address, len, |_, block| bytes.extend_from_slice(block)).await?;
+    let mut rows = RowCount::default();
+    for entry in entries {
+        let anchors = scalar::set_of(entry, &bytes).map_err(|cause| address.damaged(cause))?;
+        entry.check_range(&anchors).map_err(|cause| address.damaged(cause))?;
+        scalar::count_rows(&entry.value, &anchors, &mut rows);
+    }
+    Ok((checked, rows))
+}
