@@ -319,3 +319,32 @@ def test_a_due_shard_waits_for_the_publish_interval(fragmented, tmp_path):
         running.wait_for_at_least("compactd_hot_shard_age_seconds", 2)
 
     assert has_shard(fragmented)
+
+
+def test_the_daemon_flushes_no_scalar_of_a_row_whose_vector_it_refuses(store, tmp_path):
+    def row(anchor):
+        return datasets.embedding_row(anchor) | {"count": anchor}
+
+    datasets.create(store, datasets.embedding_schema().add_scalar_int("count"), datasets.batches(1), row)
+    append_hot(store, HOT[:5], lambda anchor: row(anchor) | ({"embedding": [0.0] * 8} if anchor == HOT[2] else {}))
+    restamp(store, published_at=1)
+    shards = pending(store)
+
+    with daemon(tmp_path, dataset_config(store)) as running:
+        running.wait_for_metric("compactd_quarantined_groups", 1)
+        assert pending(store) == shards
+    store.open().append_many([row(HOT[2])], hot=True)
+    run("flush", store.url)
+
+    assert reads.rows(store.open())[40:] == [row(anchor) for anchor in HOT[:5]]
+
+
+def test_the_first_shard_that_is_due_takes_the_others_along(store, tmp_path):
+    datasets.two_embeddings(store)
+    append_hot(store, row=two_fields_row)
+    restamp(store, published_at=1)
+
+    with daemon(tmp_path, dataset_config(store, threshold=100)) as running:
+        running.wait_for_metric("compactd_publishes_total", 1)
+
+    assert pending(store) == {}

@@ -94,3 +94,16 @@ def test_no_manifest_over_the_limit_is_published(store):
 
     assert "lineage" in run("compact", store.url, "--modality", "layer", expect=EXIT_REFUSED).error
     assert store.tip() == tip
+
+
+@pytest.mark.parametrize("command", [("purge",), ("compact", "--lineage-cut-share", 0)])
+def test_an_image_layer_can_be_computed_again_after_a_cut(fragmented, command):
+    fragmented.open().add_image_layer("thumb", "embedding", [(datasets.FIRST_ANCHOR, b"small")], "png")
+    datasets.append(fragmented, datasets.batches(2, first=0))
+    edits.pad_lineage(fragmented, 0.1)
+    fragmented.open().delete([5])
+
+    run(command[0], fragmented.url, *command[1:])
+
+    assert usage(fragmented) < 0.01
+    fragmented.open().add_image_layer("thumb", "embedding", [(datasets.FIRST_ANCHOR, b"large")], "png")
