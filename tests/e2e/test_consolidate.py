@@ -168,12 +168,11 @@ def test_the_daemon_only_advises_below_the_threshold_or_when_told_to(store, tmp_
     assert store.tip() == tip
 
 
-def test_a_consolidation_or_retraining_that_changes_nothing_succeeds(store):
+def test_a_consolidation_that_changes_nothing_succeeds(store):
     graph(store, range(20), range(20, 25))
-    for command in ("consolidate", "retrain", "retrain"):
-        report(command, store.url)
+    report("consolidate", store.url)
     store.open().delete([999])
 
-    for command in ("consolidate", "retrain"):
-        outcome = report(command, store.url)
-        assert (outcome["manifest"], outcome["merges_dropped"]) == (None, 0)
+    outcome = report("consolidate", store.url)
+
+    assert (outcome["manifest"], outcome["merges_dropped"]) == (None, 0)

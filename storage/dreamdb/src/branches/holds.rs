@@ -208,7 +208,8 @@ impl<'a> Holds<'a> {
                     .tip
                     .field_like(node)
                     .is_some_and(|theirs| revised.fragments().is_subset(&theirs.fragments()));
-            has_other_parent || adds_nothing
+            let is_back_at_base = relative.base.field_like(node).is_some_and(|base| base.node.key == node.key);
+            has_other_parent || (adds_nothing && !is_back_at_base)
         };
         if node.key == revised.node.key {
             return None;

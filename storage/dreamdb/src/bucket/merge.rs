@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap};
 
-use compactd_storage::{JobIo, Result, RowCount};
+use compactd_storage::{ErrorKind, JobIo, Result, RowCount};
 
 use super::check::count_rows;
 use super::cursor::{Fragments, cursor_memory, preferred_step};
@@ -54,8 +54,8 @@ async fn merge_distinct(
     if let Some(step) = streaming_step(io, track, inputs) {
         match stream_through(Fragments::with_step(io, track, inputs, step), writer).await {
             Ok(Some(written)) => return Ok(written),
-            Err(error) if !error.kind().sets_work_aside() => return Err(error),
-            // A flipped byte can look like an anchor conflict or like a fault of ours. The sort checks every hash first.
+            Err(error) if error.kind() != ErrorKind::Refused => return Err(error),
+            // A flipped byte can look like an anchor conflict. The sort checks every hash before it compares.
             Ok(None) | Err(_) => {}
         }
     }
