@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use compactd_storage::{
-    Commit, Dataset, Edit, Error, Format, Garbage, JobIo, Key, OpenOptions, Published, Result, Retention, Store,
-    Survey, Task, Verification, Waste, json,
+    Commit, Dataset, Edit, Format, Garbage, JobIo, Key, OpenOptions, Published, Result, Retention, RowCount, Store,
+    Survey, Task, Verification, Waste,
 };
 use parking_lot::Mutex;
 
 use crate::fold::{self, Folded};
 use crate::manifest::{self, INDEX, LOCK, Manifest, POINTER, Pointer};
+use crate::stamp::{self, Stamps};
 use crate::survey::describe;
-use crate::{commit, gc};
+use crate::{commit, gc, publish, verify};
 
 /// A directory is one database.
 const ONLY_REF: &str = "main";
@@ -52,7 +53,8 @@ impl Format for Rfdb {
 struct Database {
     store: Store,
     options: OpenOptions,
-    survey: Mutex<Option<Arc<Survey>>>,
+    /// The latest survey, with the stamps of the manifests that it was read from.
+    survey: Mutex<Option<(Stamps, Arc<Survey>)>>,
 }
 
 impl Database {
@@ -82,18 +84,21 @@ impl Dataset for Database {
     }
 
     async fn survey(&self) -> Result<Arc<Survey>> {
-        let (version, locked) = (Pointer::read(&self.store).await?, self.is_served()?.then_some(commit::LOCKED));
-        if let Some(survey) =
-            self.survey.lock().clone().filter(|survey| survey.version == version.to_string() && survey.locked == locked)
+        let version = Pointer::read(&self.store).await?;
+        let locked = self.is_served()?.then_some(commit::LOCKED);
+        // The number alone says too little: a database that is restored or made anew reaches it again.
+        let stamps = stamp::of_manifests(&self.store, version)?;
+        if let Some((surveyed_stamps, survey)) = &*self.survey.lock()
+            && *surveyed_stamps == stamps
+            && survey.version == version.to_string()
+            && survey.locked == locked
         {
-            return Ok(survey);
+            return Ok(survey.clone());
         }
         let (manifest, _) = Manifest::load(&self.store, version).await?;
-        let survey = Arc::new(Survey {
-            locked,
-            ..Survey::new(version, vec![describe(&manifest, self.options.rules.level0_threshold)], manifest)
-        });
-        *self.survey.lock() = Some(survey.clone());
+        let field = describe(&self.store, &manifest, self.options.rules.level0_threshold)?;
+        let survey = Arc::new(Survey { locked, ..Survey::new(version, vec![field], manifest) });
+        *self.survey.lock() = Some((stamps, survey.clone()));
         Ok(survey)
     }
 
@@ -101,29 +106,16 @@ impl Dataset for Database {
         fold::fold(task, io, &self.options.entropy).await
     }
 
+    async fn check_outputs(&self, edit: &Edit, io: &JobIo) -> Result<RowCount> {
+        Folded::of(edit)?.check_outputs(io).await
+    }
+
     async fn publish(&self, commit: Commit<'_>) -> Result<Published> {
-        let store = &self.store;
-        // A fold takes every segment, so there is never a second one beside it.
-        let [edit] = commit.edits else { return Ok(Published::nothing(commit.edits)) };
-        let folded: Folded = json::parse("an edit", &edit.detail)?;
-        let held = commit::lock(store)?;
-        commit::roll_back(store, &held).await?;
-        let version = Pointer::read(store).await?;
-        if commit.is_stale(version) {
-            return Err(Error::conflict("the database changed during the compaction, so nothing was published"));
-        }
-        let current = Manifest::load(store, version).await?.0;
-        // What a server has done since can undo what the fold took for granted, and folding again is quick.
-        if (version, fold::inputs(&current)) != (folded.version, folded.inputs.clone()) {
+        let published = publish::publish(&self.store, &self.options, commit).await?;
+        if published.version.is_none() {
             self.discard(commit.edits).await;
-            return Ok(Published::nothing(commit.edits));
         }
-        let index = manifest::read_required(store, INDEX).await?;
-        let delta = commit::prepare(store, &current, &folded, &index, self.options.clock.now()).await?;
-        let counts = [("tombstones_removed".to_owned(), current.tombstones())].into();
-        let published =
-            Published { version: Some(delta.version.to_string()), applied: vec![true], counts, ..Published::default() };
-        commit::commit(store, &held, current, index, &folded, delta).await.map(|()| published)
+        Ok(published)
     }
 
     async fn discard(&self, edits: &[Edit]) {
@@ -132,14 +124,6 @@ impl Dataset for Database {
     }
 
     async fn verify(&self, io: &JobIo) -> Result<Verification> {
-        let (manifest, _) = Manifest::load(&self.store, Pointer::read(&self.store).await?).await?;
-        let mut report = Verification::default();
-        for descriptor in manifest.segments() {
-            let checked = fold::read_segment(io, descriptor)
-                .await
-                .and_then(|bytes| fold::parse_segment(descriptor, &bytes).map(|_| descriptor.byte_size));
-            report.record(descriptor.key()?, checked)?;
-        }
-        Ok(report)
+        verify::verify(io).await
     }
 }

@@ -3,14 +3,16 @@
 //! All shards go together. A record's copies can be in different shards, and a tombstone may only be cleared once no
 //! segment holds its key: the server's own compaction goes shard by shard, and gets both wrong.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 
-use compactd_storage::{Edit, Entropy, Error, JobIo, Key, Output, Result, Task, json};
+use compactd_storage::{Edit, Entropy, Error, JobIo, Key, Output, Result, RowAccount, RowCount, Task, json};
 use serde::{Deserialize, Serialize};
 
-use crate::manifest::{Descriptor, Kind, Manifest};
-use crate::segment::Segment;
-use crate::segment_writer::encode;
+use crate::inputs::{Digest, Input, Inputs};
+use crate::manifest::{Descriptor, Kind, Level, Manifest};
+use crate::segment::encode;
+use crate::winners::{StoredCopy, deleted_keys, winners};
+use crate::{planted, verify};
 
 /// Outputs wait here for their ids, which can only be chosen under the lock.
 pub const STAGED: &str = "compactd/staged";
@@ -19,35 +21,77 @@ pub const STAGED: &str = "compactd/staged";
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Folded {
+    /// The version that was folded.
     pub version: u64,
-    /// Ids and sizes, which tell another database at the same version from the one that was folded.
+    /// The id and size of each segment.
     pub inputs: Vec<(u64, u64)>,
+    /// The [`Digest`] of the inputs. `None` in a job result of a release that kept none.
+    pub digest: Option<String>,
     pub outputs: Vec<(Key, Descriptor)>,
 }
 
-pub fn inputs(manifest: &Manifest) -> Vec<(u64, u64)> {
+impl Folded {
+    pub fn of(edit: &Edit) -> Result<Folded> {
+        json::parse("an edit", &edit.detail)
+    }
+
+    /// Checks the stored outputs as `verify` checks level 1, and counts their rows.
+    pub async fn check_outputs(&self, io: &JobIo) -> Result<RowCount> {
+        let mut written = RowCount::default();
+        for (key, descriptor) in &self.outputs {
+            let bytes = verify::read_segment(io, key, descriptor).await?;
+            for fingerprint in
+                verify::check_segment(key, descriptor, Level::One, &bytes)?.fingerprints(descriptor.shard_id)
+            {
+                written.add_row(fingerprint);
+            }
+        }
+        Ok(written)
+    }
+
+    /// Whether the outputs are the fold of `current`. It reads every segment of that version.
+    pub async fn is_fold_of(&self, current: &Manifest, io: &JobIo) -> Result<bool> {
+        if self.version != current.version || self.inputs != ids_and_sizes(current) {
+            return Ok(false);
+        }
+        match &self.digest {
+            Some(digest) => Ok(*digest == Digest::of_version(io, current).await?),
+            // Only the records can show what was folded, and whether the right copy of each was kept.
+            None => Ok(self.check_outputs(io).await? == live_rows(io, current).await?),
+        }
+    }
+}
+
+fn ids_and_sizes(manifest: &Manifest) -> Vec<(u64, u64)> {
     manifest.segments().map(|segment| (segment.segment_id, segment.byte_size)).collect()
 }
 
-pub async fn read_segment(io: &JobIo, descriptor: &Descriptor) -> Result<Vec<u8>> {
-    let mut reader = io.open(descriptor.key()?, descriptor.byte_size, 0).await?;
-    let mut bytes = vec![0; descriptor.byte_size as usize];
-    reader.read(&mut bytes).await.map(|()| bytes)
-}
-
-pub fn parse_segment<'a>(descriptor: &Descriptor, bytes: &'a [u8]) -> Result<Segment<'a>> {
-    match Segment::parse(bytes, descriptor.segment_type) {
-        Ok(segment) if segment.records as u64 == descriptor.record_count => Ok(segment),
-        Ok(_) => Err(Error::damaged(descriptor.key()?, "it does not have as many records as the manifest says")),
-        Err(cause) => Err(Error::damaged(descriptor.key()?, cause)),
+/// The records that the server reads in a version.
+async fn live_rows(io: &JobIo, manifest: &Manifest) -> Result<RowCount> {
+    let mut live = RowCount::default();
+    let mut digest = Digest::new(manifest)?;
+    for kind in [Kind::Nodes, Kind::Edges] {
+        let inputs = Inputs::read(io, manifest, kind, &mut digest).await?;
+        for winner in winners(&inputs.check()?, &deleted_keys(manifest, kind), &mut RowAccount::default()) {
+            live.add_row(winner.fingerprint);
+        }
     }
+    Ok(live)
 }
 
 pub async fn fold(task: &Task, io: &JobIo, entropy: &Entropy) -> Result<Edit> {
     let manifest = task.survey.snapshot::<Manifest>()?;
+    verify::check_manifest(io.store(), manifest).await?;
+    let mut digest = Digest::new(manifest)?;
+    let mut account = RowAccount::default();
     // Nothing is named before all is merged, so a refused segment leaves nothing behind.
-    let mut merged = fold_kind(io, manifest, Kind::Nodes).await?;
-    merged.extend(fold_kind(io, manifest, Kind::Edges).await?);
+    let mut merged = Vec::new();
+    for kind in [Kind::Nodes, Kind::Edges] {
+        let stored = Inputs::read(io, manifest, kind, &mut digest).await?;
+        let inputs = stored.check()?;
+        let winners = winners(&inputs, &deleted_keys(manifest, kind), &mut account);
+        merged.extend(write_shards(io, kind, &inputs, winners).await?);
+    }
     let (mut staged, mut outputs) = (Vec::new(), Vec::new());
     for (output, descriptor) in merged {
         let key = Key::new(format!("{STAGED}/{:016x}.seg", entropy.draw()))?;
@@ -60,83 +104,41 @@ pub async fn fold(task: &Task, io: &JobIo, entropy: &Entropy) -> Result<Edit> {
     let shards = manifest.segments().map(|segment| segment.shard_id).collect::<BTreeSet<_>>().len() as u64;
     let counts =
         [("shards_merged", shards), ("nodes_merged", records(Kind::Nodes)), ("edges_merged", records(Kind::Edges))];
-    let folded = Folded { version: manifest.version, inputs: inputs(manifest), outputs };
+    let folded =
+        Folded { version: manifest.version, inputs: ids_and_sizes(manifest), digest: Some(digest.finish()), outputs };
     Ok(Edit {
         field: task.field().name.clone(),
         group: task.group().key.clone(),
         cells: task.field().cells,
         fragments: folded.inputs.len() as u64,
         counts: counts.map(|(name, count)| (name.to_owned(), count)).into(),
-        rows: None,
+        rows: Some(account),
         outputs: staged,
         detail: json::encode(&folded)?,
     })
 }
 
-async fn fold_kind(io: &JobIo, manifest: &Manifest, kind: Kind) -> Result<Vec<(Output, Descriptor)>> {
-    let descriptors: Vec<&Descriptor> = manifest.by_precedence(kind).collect();
-    let mut contents = Vec::new();
-    for descriptor in &descriptors {
-        if descriptor.segment_type != kind {
-            return Err(Error::damaged(descriptor.key()?, "the manifest lists it among segments of the other kind"));
-        }
-        contents.push(read_segment(io, descriptor).await?);
+/// Writes one segment for each shard that has a winner.
+async fn write_shards(
+    io: &JobIo,
+    kind: Kind,
+    inputs: &[Input<'_>],
+    winners: Vec<StoredCopy>,
+) -> Result<Vec<(Output, Descriptor)>> {
+    let mut shards: BTreeMap<u16, Vec<StoredCopy>> = BTreeMap::new();
+    for winner in winners {
+        shards.entry(inputs[winner.input as usize].shard_id).or_default().push(winner);
     }
-    let segments = descriptors
-        .iter()
-        .zip(&contents)
-        .map(|(descriptor, bytes)| parse_segment(descriptor, bytes))
-        .collect::<Result<Vec<_>>>()?;
-
     let mut outputs = Vec::new();
-    let mut shards: BTreeMap<u16, Vec<Copy>> = BTreeMap::new();
-    winners(manifest, kind, &segments)
-        .into_iter()
-        .for_each(|winner| shards.entry(descriptors[winner.segment as usize].shard_id).or_default().push(winner));
-    for (shard, winners) in shards {
-        let records = winners.iter().map(|winner| segments[winner.segment as usize].record(winner.row as usize));
-        let (bytes, descriptor) = encode(kind, shard, records).map_err(Error::refused)?;
+    for (shard, mut winners) in shards {
+        planted::in_rows(&mut winners);
+        let records = winners.iter().map(|winner| inputs[winner.input as usize].segment.record(winner.row as usize));
+        let (mut bytes, mut descriptor) =
+            encode(kind, shard, records.map(planted::in_record)).map_err(Error::refused)?;
+        planted::in_segment(&mut bytes, &mut descriptor);
         let mut output = io.create()?;
         output.append(&bytes).await?;
         outputs.push((output, descriptor));
     }
     Ok(outputs)
-}
-
-/// One stored copy of a record.
-struct Copy {
-    /// The node's id or the edge's source, which nearly always decides the order without a look into the segment.
-    id: u128,
-    segment: u32,
-    row: u32,
-}
-
-/// The copy that counts of each record that is not deleted, in key order. `segments` are in order of precedence.
-fn winners(manifest: &Manifest, kind: Kind, segments: &[Segment]) -> Vec<Copy> {
-    let rest_of_key = |copy: &Copy| {
-        let (segment, row) = (&segments[copy.segment as usize], copy.row as usize);
-        if kind == Kind::Nodes { (0, "") } else { (segment.number(1, row), segment.string(0, row)) }
-    };
-    let mut copies = Vec::with_capacity(segments.iter().map(|segment| segment.records).sum());
-    for (position, segment) in (0..).zip(segments) {
-        copies.extend((0..segment.records).map(|row| Copy {
-            id: segment.number(0, row),
-            segment: position,
-            row: row as u32,
-        }));
-    }
-    let tie_break = |copy: &Copy| (rest_of_key(copy), copy.segment, std::cmp::Reverse(copy.row));
-    copies.sort_unstable_by(|left, right| left.id.cmp(&right.id).then_with(|| tie_break(left).cmp(&tie_break(right))));
-    copies.dedup_by(|later, first| later.id == first.id && rest_of_key(later) == rest_of_key(first));
-
-    let deleted: HashSet<(u128, (u128, &str))> = match kind {
-        Kind::Nodes => manifest.tombstoned_node_ids.iter().map(|&id| (id, (0, ""))).collect(),
-        Kind::Edges => manifest
-            .tombstoned_edge_keys
-            .iter()
-            .map(|(src, dst, edge_type)| (*src, (*dst, edge_type.as_str())))
-            .collect(),
-    };
-    copies.retain(|copy| deleted.is_empty() || !deleted.contains(&(copy.id, rest_of_key(copy))));
-    copies
 }

@@ -4,10 +4,16 @@ mod commit;
 mod dataset;
 mod fold;
 mod gc;
+mod inputs;
 mod manifest;
+mod next_version;
+mod planted;
+mod publish;
 mod segment;
-mod segment_writer;
+mod stamp;
 mod survey;
+mod verify;
+mod winners;
 
 pub use dataset::Rfdb;
 #[doc(hidden)]

@@ -1,6 +1,7 @@
 //! The pointer, the manifests and their index. Every structure is closed: an unknown field is refused by name.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroU16;
 
 use compactd_storage::{Error, Key, Result, Store, json};
 use serde::de::DeserializeOwned;
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 const DOCUMENT_BYTES: u64 = 1 << 30;
 pub const POINTER: &str = "current.json";
 pub const INDEX: &str = "manifest_index.json";
+pub const CONFIG: &str = "db_config.json";
 pub const LOCK: &str = "LOCK";
 
 pub type EdgeKey = (u128, u128, String);
@@ -43,6 +45,19 @@ impl Pointer {
     }
 }
 
+/// What is fixed when a database is made. compactd never writes it, so a field that it does not know is not lost.
+#[derive(Deserialize)]
+pub struct Config {
+    pub shard_count: NonZeroU16,
+}
+
+/// A write adds a segment to level 0, in the order of its records. Level 1 is sorted, and is what compaction makes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Level {
+    Zero,
+    One,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Kind {
     Nodes,
@@ -70,10 +85,19 @@ impl Descriptor {
         let kind = if self.segment_type == Kind::Nodes { "nodes" } else { "edges" };
         Key::new(format!("segments/{:02}/seg_{:06}_{kind}.seg", self.shard_id, self.segment_id))
     }
+
+    /// The list that corresponds to a field of the zone map.
+    pub fn values_of(&self, field: &str) -> &[String] {
+        match field {
+            "file" => &self.file_paths,
+            "node_type" => &self.node_types,
+            _ => &self.edge_types,
+        }
+    }
 }
 
 /// Of level 0 only.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Stats {
     total_nodes: u64,
@@ -82,7 +106,7 @@ pub struct Stats {
     edge_segment_count: u64,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Compaction {
     pub manifest_version: u64,
@@ -91,7 +115,7 @@ pub struct Compaction {
 }
 
 /// A full manifest: the whole state at one version.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Manifest {
     pub version: u64,
@@ -116,24 +140,33 @@ pub struct Manifest {
 
 /// The step from the version before.
 #[derive(Clone, Default, Serialize, Deserialize)]
-#[serde(deny_unknown_fields, default)]
+#[serde(deny_unknown_fields)]
 pub struct Delta {
     pub version: u64,
     pub parent_version: u64,
     pub base_checkpoint: u64,
     pub created_at: u64,
     pub stats: Stats,
+    #[serde(default)]
     pub added_node_segments: Vec<Descriptor>,
+    #[serde(default)]
     pub added_edge_segments: Vec<Descriptor>,
+    #[serde(default)]
     pub removed_node_segment_ids: BTreeSet<u64>,
+    #[serde(default)]
     pub removed_edge_segment_ids: BTreeSet<u64>,
     pub l1_node_segments: Option<Vec<Descriptor>>,
     pub l1_edge_segments: Option<Vec<Descriptor>>,
+    #[serde(default)]
     pub added_tombstone_nodes: Vec<u128>,
+    #[serde(default)]
     pub added_tombstone_edges: Vec<EdgeKey>,
+    #[serde(default)]
     pub removed_tombstone_nodes: Vec<u128>,
+    #[serde(default)]
     pub removed_tombstone_edges: Vec<EdgeKey>,
     pub last_compaction: Option<Compaction>,
+    #[serde(default)]
     pub tags: Tags,
 }
 
@@ -143,16 +176,28 @@ impl Manifest {
         let mut deltas = Vec::new();
         for earlier in (1..=version).rev() {
             if let Some(mut manifest) = read::<Manifest>(store, &full_key(earlier)?).await? {
-                deltas.into_iter().rev().for_each(|delta| manifest.apply(delta));
-                return if manifest.version == version {
-                    Ok((manifest, earlier))
-                } else {
-                    Err(Error::damaged(full_key(version)?, "it holds another version"))
-                };
+                if manifest.version != earlier {
+                    return Err(Error::damaged(full_key(earlier)?, "it holds another version"));
+                }
+                for delta in deltas.into_iter().rev() {
+                    manifest.advance(delta)?;
+                }
+                return Ok((manifest, earlier));
             }
             deltas.push(read_required(store, delta_key(earlier)?.as_str()).await?);
         }
         Err(Error::damaged(POINTER, format!("no full manifest leads to version {version}")))
+    }
+
+    /// Applies the delta that is stored as the next version, unless it was made for another.
+    pub fn advance(&mut self, delta: Delta) -> Result<()> {
+        let next = self.version.saturating_add(1);
+        if delta.parent_version != self.version || delta.version != next {
+            let cause = format!("it leads from version {} to version {}", delta.parent_version, delta.version);
+            return Err(Error::damaged(delta_key(next)?, cause));
+        }
+        self.apply(delta);
+        Ok(())
     }
 
     pub fn apply(&mut self, delta: Delta) {
@@ -177,16 +222,22 @@ impl Manifest {
         self.node_segments.iter().chain(&self.edge_segments)
     }
 
+    pub fn level1(&self) -> impl Iterator<Item = &Descriptor> {
+        self.l1_node_segments.iter().chain(&self.l1_edge_segments)
+    }
+
     /// Of two copies of a record, the one in the earlier of these segments counts, whatever their shards.
-    pub fn by_precedence(&self, kind: Kind) -> impl Iterator<Item = &Descriptor> {
-        match kind {
-            Kind::Nodes => self.node_segments.iter().rev().chain(&self.l1_node_segments),
-            Kind::Edges => self.edge_segments.iter().rev().chain(&self.l1_edge_segments),
-        }
+    pub fn by_precedence(&self, kind: Kind) -> impl Iterator<Item = (Level, &Descriptor)> {
+        let (level0, level1) = match kind {
+            Kind::Nodes => (&self.node_segments, &self.l1_node_segments),
+            Kind::Edges => (&self.edge_segments, &self.l1_edge_segments),
+        };
+        let newest_first = level0.iter().rev().map(|segment| (Level::Zero, segment));
+        newest_first.chain(level1.iter().map(|segment| (Level::One, segment)))
     }
 
     pub fn segments(&self) -> impl Iterator<Item = &Descriptor> {
-        self.by_precedence(Kind::Nodes).chain(self.by_precedence(Kind::Edges))
+        self.by_precedence(Kind::Nodes).chain(self.by_precedence(Kind::Edges)).map(|(_, segment)| segment)
     }
 
     pub fn tombstones(&self) -> u64 {
@@ -194,18 +245,19 @@ impl Manifest {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Index {
     pub latest_version: u64,
     /// The full manifests.
     pub snapshots: Vec<Snapshot>,
+    #[serde(default)]
     pub tag_index: BTreeMap<String, BTreeMap<String, u64>>,
     /// Incomplete, so no basis for deleting; but the server takes its next segment id from the largest.
     pub referenced_segments: BTreeSet<u64>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Snapshot {
     pub version: u64,

@@ -1,35 +1,32 @@
 //! A database version as the pipeline sees it.
 
 use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
 use compactd_policy::{Fragment, Group};
-use compactd_storage::{Chore, ChoreKind, Field, Reading};
+use compactd_storage::{Chore, ChoreKind, Field, Reading, Result, Store};
 
 use crate::manifest::{Descriptor, Kind, Manifest};
+use crate::stamp::Stamp;
 
 /// Each shard's nodes and edges are a group to show. No strategy applies to them: the only work is the fold of all.
-pub fn describe(manifest: &Manifest, threshold: usize) -> Field {
-    let fragment = |segment: &Descriptor| Fragment {
-        size: segment.byte_size,
-        bytes: segment.byte_size,
-        identity: segment.segment_id,
-        is_held: true,
-        ..Fragment::default()
-    };
+pub fn describe(store: &Store, manifest: &Manifest, threshold: usize) -> Result<Field> {
+    let mut fragments = Vec::new();
     let mut groups: BTreeMap<String, Vec<Fragment>> = BTreeMap::new();
     for segment in manifest.segments() {
         let kind = if segment.segment_type == Kind::Nodes { "nodes" } else { "edges" };
-        groups.entry(format!("{:02}/{kind}", segment.shard_id)).or_default().push(fragment(segment));
+        let fragment = fragment(store, segment)?;
+        groups.entry(format!("{:02}/{kind}", segment.shard_id)).or_default().push(fragment.clone());
+        fragments.push(fragment);
     }
     let mut level0: BTreeMap<u16, usize> = BTreeMap::new();
     manifest.level0().for_each(|segment| *level0.entry(segment.shard_id).or_default() += 1);
     let is_due = level0.values().any(|&count| count >= threshold) || (threshold == 1 && manifest.tombstones() > 0);
 
-    let mut all =
-        Group { key: "all shards".to_owned(), fragments: manifest.segments().map(fragment).collect(), capacity: 0 };
+    let mut all = Group { key: "all shards".to_owned(), fragments, capacity: 0 };
     all.capacity = all.bytes().div_ceil(groups.len().max(1) as u64);
-    Field {
+    Ok(Field {
         name: "graph".to_owned(),
         modality: "nodes and edges".to_owned(),
         kind: "graph",
@@ -38,5 +35,18 @@ pub fn describe(manifest: &Manifest, threshold: usize) -> Field {
         chores: vec![Chore { kind: ChoreKind::Fold, group: all, due_at: is_due.then_some(Duration::ZERO) }],
         readings: vec![Reading::tombstones(manifest.tombstones() as f64)],
         ..Field::default()
-    }
+    })
+}
+
+fn fragment(store: &Store, segment: &Descriptor) -> Result<Fragment> {
+    // A restored database has the same ids, and must not wait out the failures of the one that it replaces.
+    let mut identity = DefaultHasher::new();
+    (segment.segment_id, Stamp::of(store, &segment.key()?)?).hash(&mut identity);
+    Ok(Fragment {
+        size: segment.byte_size,
+        bytes: segment.byte_size,
+        identity: identity.finish(),
+        is_held: true,
+        ..Fragment::default()
+    })
 }

@@ -2,38 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use super::bloom::BloomBuilder;
+use super::{Columns, FOOTER_LEN, FOOTER_MAGIC, MAGIC, Record, VERSION, zone_map};
 use crate::manifest::{Descriptor, Kind};
-use crate::segment::{Columns, FOOTER_LEN, FOOTER_MAGIC, MAGIC, Record, VERSION};
 
-const BLOOM_BITS_PER_KEY: usize = 10;
-const BLOOM_PROBES: u32 = 7;
-/// A zone-map field with more values is left out.
-const MAX_ZONE_VALUES: usize = 10_000;
 /// The string table's offsets have 32 bits.
 const MAX_STRING_BYTES: usize = u32::MAX as usize;
-
-struct Bloom(Vec<u8>);
-
-impl Bloom {
-    fn new(keys: usize) -> Bloom {
-        Bloom(vec![0; (keys * BLOOM_BITS_PER_KEY).max(1).next_multiple_of(64) / 8])
-    }
-
-    fn insert(&mut self, key: u128) {
-        for probe in 0..u64::from(BLOOM_PROBES) {
-            let bit = (key as u64).wrapping_add(probe.wrapping_mul((key >> 64) as u64 | 1)) % (8 * self.0.len() as u64);
-            self.0[bit as usize / 8] |= 1 << (bit % 8);
-        }
-    }
-
-    /// Returns where it starts.
-    fn write(&self, out: &mut Vec<u8>) -> usize {
-        let start = out.len();
-        out.extend((8 * self.0.len() as u64).to_le_bytes().into_iter().chain(u64::from(BLOOM_PROBES).to_le_bytes()));
-        out.extend(&self.0);
-        start
-    }
-}
 
 /// Strings, numbered at their first use.
 struct Strings<'a> {
@@ -63,23 +37,6 @@ impl<'a> Strings<'a> {
     }
 }
 
-fn write_zone_map(out: &mut Vec<u8>, fields: &[(&str, Vec<String>)]) -> Result<(), String> {
-    let write_text = |out: &mut Vec<u8>, text: &str| {
-        let len = u16::try_from(text.len())
-            .map_err(|_| format!("a type or file name of {} bytes would overflow the zone map", text.len()))?;
-        out.extend(len.to_le_bytes().into_iter().chain(text.bytes()));
-        Ok::<_, String>(())
-    };
-    let fields: Vec<_> = fields.iter().filter(|(_, values)| values.len() <= MAX_ZONE_VALUES).collect();
-    out.extend((fields.len() as u32).to_le_bytes());
-    for (name, values) in fields {
-        write_text(out, name)?;
-        out.extend((values.len() as u32).to_le_bytes());
-        values.iter().try_for_each(|value| write_text(out, value))?;
-    }
-    Ok(())
-}
-
 /// The descriptor has no id yet.
 pub fn encode<'a>(
     kind: Kind,
@@ -97,10 +54,10 @@ fn encode_within<'a>(
 ) -> Result<(Vec<u8>, Descriptor), String> {
     let count = records.len();
     let columns = Columns::of(kind, count);
-    // Nodes have a filter on their id, and zones by file and type; edges on both ends, and by type.
-    let (filtered, zoned): (usize, &[(&str, usize)]) =
-        if kind == Kind::Nodes { (1, &[("file", 3), ("node_type", 1)]) } else { (2, &[("edge_type", 0)]) };
-    let mut blooms: Vec<Bloom> = (0..filtered).map(|_| Bloom::new(count)).collect();
+    // Nodes have a filter on their id, and edges on both ends.
+    let filtered = if kind == Kind::Nodes { 1 } else { 2 };
+    let mut blooms: Vec<BloomBuilder> = (0..filtered).map(|_| BloomBuilder::new(count)).collect();
+    let zoned = zone_map::fields(kind);
     let mut zones = vec![BTreeSet::new(); zoned.len()];
     let mut strings = Strings {
         numbers: HashMap::with_capacity(if kind == Kind::Nodes { 2 * count } else { 0 }),
@@ -141,7 +98,7 @@ fn encode_within<'a>(
         zoned.iter().zip(&zones).map(|((name, _), numbers)| (*name, sorted(numbers))).collect();
     let bloom_starts: Vec<usize> = blooms.iter().map(|bloom| bloom.write(&mut out)).collect();
     let zone_start = out.len();
-    write_zone_map(&mut out, &zones).map_err(|cause| format!("shard {shard_id}: {cause}"))?;
+    zone_map::write(&mut out, &zones).map_err(|cause| format!("shard {shard_id}: {cause}"))?;
     let string_start = out.len();
     strings.write(&mut out);
     let footer = out.len() as u64;
