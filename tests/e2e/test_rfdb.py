@@ -59,17 +59,11 @@ def dataset(database):
     return {"url": database.url, "min_publish_interval": "10ms"}
 
 
-def leftovers(database):
-    return [
-        path for name in ("staged", "tmp") for path in database.root.glob(f"compactd/{name}/**/*") if path.is_file()
-    ]
-
-
 def assert_folded(database):
     [field] = report("status", database.url)["fields"]
     assert field["fragments"] == len(database.level1())
     assert {"name": "stored_tombstones", "value": 0} in field["readings"]
-    assert not leftovers(database)
+    assert not database.leftovers()
     run("verify", database.url)
 
 
@@ -188,7 +182,7 @@ def test_a_kill_during_the_merge_changes_nothing_that_the_server_reads(small, gr
 
     assert killed_after(small, SYNCS, 1)
 
-    assert leftovers(small)
+    assert small.leftovers()
     assert before.items() <= small.contents().items()
     assert small.graph() == graph
     run("compact", small.url)
@@ -206,7 +200,7 @@ def test_a_fold_is_committed_only_if_no_server_has_written_since(small, graph, s
     result = report(*job, "--orchestrate")
 
     assert (result["merges"], result["merges_dropped"]) == ((0, 1) if server_runs else (1, 0))
-    assert not leftovers(small)
+    assert not small.leftovers()
     assert small.graph() == graph
 
 
@@ -351,7 +345,7 @@ def test_a_truncated_segment_is_refused_by_name(small, command):
     result = run(command, small.url, expect=EXIT_REFUSED)
 
     assert path.name in result.stdout + result.error
-    assert not leftovers(small)
+    assert not small.leftovers()
 
 
 def test_status_plan_and_verify_change_nothing_and_work_beside_a_server(small):

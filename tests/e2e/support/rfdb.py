@@ -19,6 +19,7 @@ from .binary import REPOSITORY
 from .wait import TIMEOUT_SECONDS, wait_until
 
 SERVER = REPOSITORY / "target/rfdb/node_modules/@grafema/grafema-linux-x64/bin/rfdb-server"
+ANALYSER = SERVER.with_name("grafema-orchestrator")
 SHARDS = 2
 # A node's shard follows from a hash of its file's directory.
 IN_SHARD = ("b", "a")
@@ -42,9 +43,13 @@ def edge(src: str, dst: str, kind: str = "CALLS", **metadata: object) -> Record:
     return {"src": src, "dst": dst, "edgeType": kind, "metadata": json.dumps(metadata)}
 
 
-def _canonical(records: Iterable[Record]) -> list[str]:
+def canonical(records: Iterable[Record]) -> list[str]:
     parsed = ({**record, "metadata": json.loads(record.get("metadata") or "{}")} for record in records)
     return sorted(json.dumps(record, sort_keys=True) for record in parsed)
+
+
+class NotOpened(AssertionError):
+    """The server has rejected the database."""
 
 
 class Graph(NamedTuple):
@@ -60,12 +65,17 @@ class Graph(NamedTuple):
 class Server:
     connection: socket.socket
 
-    def call(self, command: str, **arguments: object) -> Record:
+    def ask(self, command: str, **arguments: object) -> Record:
+        """The answer, which has the key `error` if the server refuses."""
         request = msgpack.packb({"cmd": command, **arguments})
         self.connection.sendall(struct.pack(">I", len(request)) + request)
         with self.connection.makefile("rb") as stream:
             [length] = struct.unpack(">I", stream.read(4))
             response: Record = msgpack.unpackb(stream.read(length))
+        return response
+
+    def call(self, command: str, **arguments: object) -> Record:
+        response = self.ask(command, **arguments)
         assert "error" not in response, f"{command}: {response}"
         return response
 
@@ -76,10 +86,22 @@ class Server:
         self.call("deleteNode", id=name)
         self.call("flush")
 
+    def analyse(self, project: Path) -> None:
+        """Has Grafema's analyser bring the graph up to date with the Rust files below `project`."""
+        address, config = self.connection.getpeername(), project / "grafema.yaml"
+        config.write_text(json.dumps({"root": str(project), "include": ["**/*.rs"], "rfdb_socket": address}))
+        # The analyser has no telemetry and downloads nothing itself. Without a PATH it starts no tool that could.
+        environment = {"HOME": str(project), "PATH": str(project / "no-tools")}
+        command = [str(ANALYSER), "analyze", "--config", str(config), "--socket", address, "--jobs", "1"]
+        result = subprocess.run(
+            command, env=environment, cwd=project, capture_output=True, text=True, timeout=TIMEOUT_SECONDS
+        )
+        assert result.returncode == 0, f"{result.stdout[-2000:]}\n{result.stderr}"
+
     def graph(self) -> Graph:
         """By the two reads that the server gets right on a fragmented database."""
         nodes, edges = self.call("queryNodes", query={})["nodes"], self.call("getAllEdges")["edges"]
-        return Graph(_canonical(nodes), _canonical(edges))
+        return Graph(canonical(nodes), canonical(edges))
 
     def fill(self, commits: int, directories: tuple[str, ...] = IN_SHARD) -> None:
         """Writes each key once, so that the server's own compaction is right."""
@@ -107,12 +129,14 @@ class Database:
     root: Path
 
     @classmethod
-    def create(cls, root: Path) -> "Database":
+    def create(cls, root: Path, shards: int = SHARDS) -> "Database":
         database = cls(root.resolve())
         with database.server():
             pass
         # The server chooses by the size of the machine, which must not decide what a test covers.
-        (root / "db_config.json").write_text(json.dumps({"shard_count": SHARDS}))
+        (root / "db_config.json").write_text(json.dumps({"shard_count": shards}))
+        for shard in range(shards):
+            (root / f"segments/{shard:02}").mkdir(exist_ok=True)
         return database
 
     @property
@@ -121,6 +145,12 @@ class Database:
 
     def copy(self, root: Path) -> "Database":
         return Database(shutil.copytree(self.root, root.resolve()))
+
+    def restore(self, backup: "Database") -> None:
+        """Replaces the server's files, with their old times. What compactd keeps in the directory stays."""
+        for name in ("manifests", "segments"):
+            shutil.rmtree(self.root / name)
+        shutil.copytree(backup.root, self.root, dirs_exist_ok=True, ignore=shutil.ignore_patterns("compactd", "LOCK"))
 
     @contextmanager
     def server(self, timeout: float = TIMEOUT_SECONDS) -> Iterator[Server]:
@@ -137,13 +167,16 @@ class Database:
 
                 def connect() -> bool:
                     assert process.poll() is None, f"the server exited with {process.returncode}"
-                    return connection.connect_ex(address) == 0
+                    # It listens before it has opened the database, and also if it could not.
+                    logged = log_file.read_text()
+                    if "failed to load default database" in logged or "panicked" in logged:
+                        raise NotOpened
+                    return "default database loaded" in logged and connection.connect_ex(address) == 0
 
                 try:
-                    wait_until(connect, "the server listens", timeout)
+                    wait_until(connect, "the server has opened the database", timeout)
                     connection.settimeout(timeout)
                     server = Server(connection)
-                    # It listens before it has opened the database, and also if it could not.
                     server.call("nodeCount")
                     yield server
                     process.terminate()
@@ -188,3 +221,8 @@ class Database:
 
     def contents(self) -> dict[Path, bytes]:
         return {path: path.read_bytes() for path in self.root.rglob("*") if path.is_file()}
+
+    def leftovers(self) -> list[Path]:
+        """Files that a finished compactd should have removed."""
+        paths = (path for name in ("staged", "tmp") for path in self.root.glob(f"compactd/{name}/**/*"))
+        return [path for path in paths if path.is_file()]
