@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import shutil
 import socket
 import struct
@@ -86,9 +87,14 @@ class Server:
         self.call("deleteNode", id=name)
         self.call("flush")
 
-    def analyse(self, project: Path) -> None:
-        """Has Grafema's analyser bring the graph up to date with the Rust files below `project`."""
-        address, config = self.connection.getpeername(), project / "grafema.yaml"
+    def analyse(self, project: Path) -> int:
+        """Has Grafema's analyser bring the graph up to date with the Rust files below `project`.
+
+        Returns how many files it has analysed: all the first time, and later those that have changed.
+        """
+        address, config = self.connection.getpeername(), project / ".grafema/config.yaml"
+        # Only if this directory exists does the analyser remember what it has seen.
+        config.parent.mkdir(exist_ok=True)
         config.write_text(json.dumps({"root": str(project), "include": ["**/*.rs"], "rfdb_socket": address}))
         # The analyser has no telemetry and downloads nothing itself. Without a PATH it starts no tool that could.
         environment = {"HOME": str(project), "PATH": str(project / "no-tools")}
@@ -97,6 +103,8 @@ class Server:
             command, env=environment, cwd=project, capture_output=True, text=True, timeout=TIMEOUT_SECONDS
         )
         assert result.returncode == 0, f"{result.stdout[-2000:]}\n{result.stderr}"
+        [files] = re.findall(r"Analyzed (\d+) files", result.stdout + result.stderr)
+        return int(files)
 
     def graph(self) -> Graph:
         """By the two reads that the server gets right on a fragmented database."""
