@@ -14,13 +14,11 @@ from support.binary import BINARY, DELETE, EXIT_REFUSED, EXIT_USAGE, KEEP_NOTHIN
 from support.daemon import daemon, dataset_config
 from support.s3 import S3Store
 from support.store import DiskStore
-from support.tonbo import Table
+from support.tonbo import KEY_TYPES, Table
 from support.wait import TIMEOUT_SECONDS, wait_until
 
 SECOND = 10**9
 TIME_COLUMN = {"COMPACTD_DATASET_TIME_COLUMN": "time"}
-# Tonbo also accepts LargeUtf8, LargeBinary and FixedSizeBinary, but cannot scan such a table.
-KEY_TYPES = ["Boolean", "Int32", "Int64", "UInt32", "UInt64", "Float32", "Float64", "Utf8", "Binary"]
 # Tonbo finds no such key by lookup, even in its own SSTs.
 SCAN_ONLY = {"Int32", "UInt32", "Float32"}
 LINKS = "?link,linkat,?rename,?renameat,renameat2"
@@ -47,12 +45,6 @@ def small(original, tmp_path):
     return replace(original, store=store, model=dict(original.model), deleted=set(original.deleted))
 
 
-def assert_fully_merged(table):
-    # The WAL could hide lost rows from a scan.
-    assert (table.total("rows"), table.total("tombstones")) == (len(table.model), len(table.deleted))
-    run("verify", table.url)
-
-
 @pytest.mark.parametrize("strategy", ["full", "tiered", "leveled", "time-window"])
 def test_each_strategy_keeps_the_latest_version_of_every_key(table, strategy):
     policy = ["--policy=window=10s"] if strategy == "time-window" else []
@@ -67,7 +59,7 @@ def test_each_strategy_keeps_the_latest_version_of_every_key(table, strategy):
         table.check(host, lookups=2)
         run("verify", table.url)
         run("compact", table.url)
-        assert_fully_merged(table)
+        table.assert_fully_merged()
     table.check_reopened()
 
 
@@ -80,7 +72,7 @@ def test_every_type_of_key_keeps_its_order_and_bounds(store, key_types):
         run("compact", table.url)
 
         assert len(table.ssts()) == 1
-        assert_fully_merged(table)
+        table.assert_fully_merged()
         if key_types in SCAN_ONLY:
             assert host.scan() == table.model
         else:
@@ -95,7 +87,7 @@ def test_outputs_are_split_at_the_size_cap_and_reuse_the_ids_of_inputs(table):
         run("compact", table.url, env={"COMPACTD_DATASET_MAX_SST_SIZE": "64KiB"})
 
         assert 1 < len(table.ssts()) == len(ids & {sst["sst_id"] for sst in table.ssts()})
-        assert_fully_merged(table)
+        table.assert_fully_merged()
         table.check(host)
 
 
@@ -108,7 +100,7 @@ def test_wide_rows_are_merged_in_rounds_and_split_at_the_size_cap(table):
 
         assert len(table.ssts()) > 1
         assert max(sst["stats"]["bytes"] for sst in table.ssts()) < 1.5 * cap
-        assert_fully_merged(table)
+        table.assert_fully_merged()
         table.check(host, lookups=2)
 
 
@@ -162,7 +154,7 @@ def test_100_publishes_beside_a_writing_host_lose_nothing(table, tmp_path):
 
         run("compact", table.url, "--retries", 10)
 
-        assert_fully_merged(table)
+        table.assert_fully_merged()
         table.check(host)
     table.check_reopened()
 
@@ -195,7 +187,7 @@ def test_a_kill_at_each_step_of_the_commit_loses_nothing(small, tmp_path, log, t
 
     run("compact", small.url)
 
-    assert_fully_merged(small)
+    small.assert_fully_merged()
     assert_host_writes(small)
 
 
@@ -253,7 +245,7 @@ def test_a_sharded_job_publishes_its_workers_merge(small):
 
     run(*job, "--orchestrate")
 
-    assert_fully_merged(small)
+    small.assert_fully_merged()
     small.check_reopened()
 
 
@@ -269,7 +261,7 @@ def test_the_gc_log_stops_growing_beside_a_host_that_never_sweeps(small):
     assert "not swept" in run("compact", small.url).stderr
 
     assert small.segment_key("gc") == key
-    assert_fully_merged(small)
+    small.assert_fully_merged()
 
 
 def test_gc_deletes_nothing_when_the_version_log_is_missing(small):
@@ -367,7 +359,7 @@ def test_the_daemon_compacts_and_reports(small, tmp_path):
         assert running.get("/")
         assert running.stop() == 0
 
-    assert_fully_merged(small)
+    small.assert_fully_merged()
     small.check_reopened()
 
 
@@ -407,7 +399,7 @@ def test_a_table_on_s3_is_compacted_beside_its_host(s3_endpoint, tmp_path):
 
         run("compact", table.url)
 
-        assert_fully_merged(table)
+        table.assert_fully_merged()
         assert host.call("sweep") == len(inputs)
         table.fragment(host, ssts=1, rows=10)
         table.check(host, lookups=2)

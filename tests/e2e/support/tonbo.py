@@ -3,14 +3,15 @@
 import json
 import random
 import select
+import shutil
 import subprocess
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .binary import REPOSITORY
+from .binary import REPOSITORY, run
 from .s3 import S3Store
 from .store import DiskStore
 from .wait import TIMEOUT_SECONDS, wait_until
@@ -20,6 +21,30 @@ DEBUG_HOST = HOST_TARGET / "debug/tonbo-host"
 
 Key = tuple[object, ...]
 Json = dict[str, Any]
+
+# Arrow types, as Arrow prints them. Tonbo takes no others as keys.
+KEY_TYPES = ["Boolean", "Int32", "Int64", "UInt32", "UInt64", "Float32", "Float64", "Utf8", "Binary"]
+# It writes tables with these keys, but cannot scan them.
+UNSCANNABLE_KEY_TYPES = ["LargeUtf8", "LargeBinary", "FixedSizeBinary"]
+INTEGER_TYPES = ["Int8", "Int16", "Int32", "Int64", "UInt8", "UInt16", "UInt32", "UInt64"]
+# Tonbo cannot flush a dictionary of floats, and turns large unsigned values in one into zeros.
+DICTIONARY_VALUE_TYPES = ["Utf8", "LargeUtf8", "Binary", "LargeBinary", *INTEGER_TYPES[:-2]]
+SCALAR_TYPES = [
+    *INTEGER_TYPES,
+    *("Null", "Boolean", "Float32", "Float64", "Utf8", "Binary", "Date32", "Date64"),
+    *("Time32(s)", "Time32(ms)", "Time64(µs)", "Time64(ns)"),
+    *(f"{kind}({unit})" for kind in ("Timestamp", "Duration") for unit in ("s", "ms", "µs", "ns")),
+]
+# Tonbo returns these only from within a list.
+INNER_TYPES = ["LargeUtf8", "LargeBinary", "FixedSizeBinary(5)"]
+# Each has a place for another type.
+NESTINGS = [
+    "List({})",
+    "LargeList({})",
+    "FixedSizeList(2 x {})",
+    'Struct("number": Int32, "inner": {})',
+    'Map("entries": non-null Struct("keys": non-null Utf8, "values": {}), unsorted)',
+]
 
 
 class HostError(Exception):
@@ -41,8 +66,8 @@ class Host:
             raise HostError(answer["error"])
         return answer["ok"]
 
-    def scan(self) -> dict[Key, int]:
-        rows = self.call("scan")
+    def scan(self, op: str = "scan", **arguments: object) -> dict[Key, int]:
+        rows = self.call(op, **arguments)
         found = {tuple(key): value for key, value in rows}
         assert len(found) == len(rows), "the scan repeats a key"
         return found
@@ -67,6 +92,8 @@ def key_cell(key_type: str, n: int) -> object:
 class Table:
     store: DiskStore | S3Store
     key_types: Sequence[str] = ("Utf8",)
+    value_types: Sequence[str] = ()
+    """Further columns. The host derives their cells from each row's value, and checks them in every read."""
     model: dict[Key, int] = field(default_factory=dict)
     deleted: set[Key] = field(default_factory=set)
     rng: random.Random = field(default_factory=lambda: random.Random(0))
@@ -85,7 +112,7 @@ class Table:
         with subprocess.Popen([binary], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
             try:
                 host = Host(process, timeout)
-                host.call("open", keys=list(self.key_types), **place, **options)
+                host.call("open", keys=list(self.key_types), values=list(self.value_types), **place, **options)
                 yield host
                 process.communicate(timeout=timeout)
             finally:
@@ -104,6 +131,10 @@ class Table:
             self.key(n): None if self.rng.random() < deletes else base + self.rng.randrange(10**9)
             for n in self.rng.sample(range(keys), rows)
         }
+        self.commit(host, batch, op)
+
+    def commit(self, host: Host, batch: Mapping[Key, int | None], op: str = "ingest") -> None:
+        """None deletes a key."""
         host.call(op, rows=list(batch.items()))
         for key, value in batch.items():
             if value is None:
@@ -125,6 +156,20 @@ class Table:
             with self.flushed():
                 self.write(host, rows, **options)
 
+    def flush(self, host: Host, *batches: Mapping[Key, int | None], op: str = "ingest") -> None:
+        """Commits as many batches as the host puts into one SST, and waits until it has nothing left to do."""
+        before = self.head()
+        for batch in batches:
+            self.commit(host, batch, op)
+            # A commit that comes just as Tonbo's flush task ends is not flushed until the next one.
+            host.call("await_idle")
+
+        def is_flushed() -> bool:
+            host.call("await_idle")
+            return self.head() != before and not self.uncommitted()
+
+        wait_until(is_flushed, "the host has flushed")
+
     def check(self, host: Host, lookups: int = 3) -> None:
         assert host.scan() == self.model
         for keys in (sorted(self.model), sorted(self.deleted)):
@@ -132,6 +177,11 @@ class Table:
             for key in {*keys[:1], *keys[-1:], *self.rng.sample(keys, min(len(keys), max(0, lookups - 2)))}:
                 expected = [[list(key), self.model[key]]] if key in self.model else []
                 assert host.call("lookup", key=key) == expected
+
+    def assert_fully_merged(self) -> None:
+        # The WAL could hide lost rows from a scan.
+        assert (self.total("rows"), self.total("tombstones")) == (len(self.model), len(self.deleted))
+        run("verify", self.url)
 
     def check_reopened(self) -> None:
         with self.host() as host:
@@ -179,6 +229,14 @@ class Table:
         # The host's leases have names of their own, so a lock left on one stops nothing.
         keys = (key for key in self.store.list_keys() if "/leases/lease-" not in key)
         return {key for key in keys if key in beyond or key.endswith(".json.lock")}
+
+
+def restore(root: Path, backup: Path | None, *, keeps_files: bool = False) -> None:
+    """Sets a table back to `backup`, or drops it. With `keeps_files`, SSTs and compactd's own files are not removed."""
+    for entry in [root / "manifest", root / "wal"] if keeps_files else list(root.iterdir()):
+        shutil.rmtree(entry)
+    if backup:
+        shutil.copytree(backup, root, dirs_exist_ok=True, ignore=shutil.ignore_patterns("compactd"))
 
 
 def files_of(ssts: Sequence[Json]) -> set[str]:

@@ -2,6 +2,7 @@
 //! `{"error": …}`. The first line opens the table, and the end of the input ends the process.
 
 mod rows;
+mod values;
 
 use std::io::stdin;
 use std::sync::Arc;
@@ -24,6 +25,7 @@ const S3_WAL_SEGMENT_BYTES: usize = 1;
 /// About one new table in 500 loses its first commit to Tonbo's own recovery task.
 const OPEN_ATTEMPTS: u32 = 3;
 const OPEN_PAUSE: Duration = Duration::from_millis(100);
+const IDLE_POLL: Duration = Duration::from_millis(2);
 const COMPACTION_TICK: Duration = Duration::from_millis(2);
 
 /// A macro, because the bounds that Tonbo puts on a file system cannot be named from outside.
@@ -31,8 +33,9 @@ macro_rules! serve {
     ($builder:expr, $open:expr, $layout:expr) => {{
         let mut attempts = 1;
         let db = loop {
-            let mut builder =
-                $builder.with_seal_policy(Arc::new(BatchesThreshold { batches: 1 })).with_minor_compaction(1, 0);
+            let mut builder = $builder
+                .with_seal_policy(Arc::new(BatchesThreshold { batches: 1 }))
+                .with_minor_compaction($open["commits_per_sst"].as_u64().unwrap_or(1) as usize, 0);
             if $open["own_compaction"] == true {
                 builder = builder.with_compaction_options(merge_all_of_level_0());
             }
@@ -44,7 +47,9 @@ macro_rules! serve {
                 opened => break opened?,
             }
         };
+        let idle_tasks = tasks();
         answer(Ok(Value::Null));
+        let mut held = None;
         while let Some(request) = next_request()? {
             let outcome: Result<Value> = async {
                 match string(&request, "op")? {
@@ -59,6 +64,26 @@ macro_rules! serve {
                         transaction.commit().await?;
                     }
                     "scan" => return Ok(json!($layout.rows(&db.scan().collect().await?)?)),
+                    "scan_range" => {
+                        let filter = $layout.range_filter(&request["low"], &request["high"])?;
+                        return Ok(json!($layout.rows(&db.scan().filter(filter).collect().await?)?));
+                    }
+                    "scan_at" => {
+                        let commit = request["commit"].as_u64().ok_or("commit must be a number")?;
+                        let snapshot = db.snapshot_at(commit.into()).await?;
+                        return Ok(json!($layout.rows(&snapshot.scan(&db).collect().await?)?));
+                    }
+                    "hold" => held = Some(db.begin_snapshot().await?),
+                    "release" => held = None,
+                    "scan_held" => {
+                        let snapshot = held.as_ref().ok_or("no snapshot is held")?;
+                        return Ok(json!($layout.rows(&snapshot.scan(&db).collect().await?)?));
+                    }
+                    "await_idle" => {
+                        while tasks() > idle_tasks {
+                            tokio::time::sleep(IDLE_POLL).await;
+                        }
+                    }
                     "lookup" => {
                         let found = db.scan().filter($layout.key_filter(&request["key"])?).collect().await?;
                         return Ok(json!($layout.rows(&found)?));
@@ -79,7 +104,8 @@ macro_rules! serve {
 #[tokio::main(worker_threads = 2)]
 async fn main() -> Result<()> {
     let open = next_request()?.ok_or("no table to open")?;
-    let layout = Layout::new(list(&open, "keys")?, open["width"].as_u64().unwrap_or(0) as usize)?;
+    let further = list(&open, "values").unwrap_or_default();
+    let layout = Layout::new(list(&open, "keys")?, further, open["width"].as_u64().unwrap_or(0) as usize)?;
     let builder = || match layout.keys {
         1 => DbBuilder::from_schema_key_name(layout.schema.clone(), "k0"),
         keys => DbBuilder::from_schema_key_indices(layout.schema.clone(), (0..keys).collect()),
@@ -98,6 +124,11 @@ async fn main() -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// Tonbo flushes in a task of its own, and says nothing when that ends.
+fn tasks() -> usize {
+    tokio::runtime::Handle::current().metrics().num_alive_tasks()
 }
 
 fn merge_all_of_level_0() -> CompactionOptions {

@@ -2,16 +2,20 @@
 
 use std::sync::Arc;
 
-use arrow_array::RecordBatch;
+use arrow_array::cast::AsArray;
+use arrow_array::types::Int64Type;
+use arrow_array::{ArrayRef, RecordBatch};
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use serde_json::{Value, json};
 use tonbo::db::{Expr, ScalarValue};
 
-use crate::Result;
+use crate::{Result, values};
 
 const FIXED_WIDTH: i32 = 8;
+/// `value`, `time` and `text`.
+const USUAL_COLUMNS: usize = 3;
 
-/// The key columns, then `value`, `time` and `text`.
+/// The key columns, then `value`, `time` and `text`, then any further columns, which follow from `value`.
 pub struct Layout {
     pub schema: SchemaRef,
     pub keys: usize,
@@ -20,7 +24,7 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub fn new(key_types: &[Value], width: usize) -> Result<Self> {
+    pub fn new(key_types: &[Value], further_types: &[Value], width: usize) -> Result<Self> {
         let mut fields = Vec::new();
         for (index, name) in key_types.iter().enumerate() {
             let data_type = match name.as_str().ok_or("a key type must be a string")? {
@@ -32,6 +36,13 @@ impl Layout {
         fields.push(Field::new("value", DataType::Int64, true));
         fields.push(Field::new("time", DataType::Int64, true));
         fields.push(Field::new("text", DataType::Utf8, true));
+        for (index, name) in further_types.iter().enumerate() {
+            fields.push(Field::new(
+                format!("v{index}"),
+                name.as_str().ok_or("a type must be a string")?.parse()?,
+                true,
+            ));
+        }
         Ok(Self { schema: Arc::new(Schema::new(fields)), keys: key_types.len(), width })
     }
 
@@ -48,16 +59,31 @@ impl Layout {
         let texts = ScalarValue::iter_to_array(
             values().map(|value| ScalarValue::Utf8(value.map(|value| text(value, self.width)))),
         )?;
+        let further = self.further_columns(&numbers)?;
         columns.extend([numbers.clone(), numbers, texts]);
+        columns.extend(further);
         Ok((RecordBatch::try_new(self.schema.clone(), columns)?, values().map(|value| value.is_none()).collect()))
+    }
+
+    fn further_columns(&self, value: &ArrayRef) -> Result<Vec<ArrayRef>> {
+        let numbers: Vec<u64> =
+            value.as_primitive::<Int64Type>().iter().map(|value| value.unwrap_or(0) as u64).collect();
+        let fields = &self.schema.fields()[self.keys + USUAL_COLUMNS..];
+        fields.iter().map(|field| values::column(field, &numbers)).collect()
     }
 
     /// Fails if the columns of a row do not belong together.
     pub fn rows(&self, batches: &[RecordBatch]) -> Result<Vec<Value>> {
         let mut rows = Vec::new();
         for batch in batches {
+            let (usual, further) = batch.columns().split_at(self.keys + USUAL_COLUMNS);
+            for (found, expected) in further.iter().zip(self.further_columns(batch.column(self.keys))?) {
+                if found.to_data() != expected.to_data() {
+                    return Err(format!("torn rows: {found:?} should be {expected:?}").into());
+                }
+            }
             for row in 0..batch.num_rows() {
-                let cells = batch.columns().iter().map(|column| cell(ScalarValue::try_from_array(column, row)?));
+                let cells = usual.iter().map(|column| cell(ScalarValue::try_from_array(column, row)?));
                 let cells = cells.collect::<Result<Vec<_>>>()?;
                 match cells.split_at(self.keys) {
                     (key, [value, time, words])
@@ -70,6 +96,12 @@ impl Layout {
             }
         }
         Ok(rows)
+    }
+
+    /// The rows whose first key cell is from `low` to `high`.
+    pub fn range_filter(&self, low: &Value, high: &Value) -> Result<Expr> {
+        let data_type = self.schema.field(0).data_type();
+        Ok(Expr::and(vec![Expr::gt_eq("k0", scalar(data_type, low)?), Expr::lt_eq("k0", scalar(data_type, high)?)]))
     }
 
     pub fn key_filter(&self, key: &Value) -> Result<Expr> {
