@@ -163,6 +163,7 @@ fn read_dataset(section: &mut Section, sources: &Sources) -> Result<Result<Datas
     rules.time_column = section.get("time_column", text)?;
     section.read("max_sst_size", &mut rules.max_sst_size, size(1024))?;
     section.read("tombstone_margin", &mut rules.tombstone_margin, or_off(count(0)))?;
+    section.read("history_commits", &mut rules.history_commits, count(0))?;
     section.read("level0_threshold", &mut rules.level0_threshold, count(1))?;
     if rules.record_health && (rules.health_interval.is_none() || rules.publish_to.is_some()) {
         return Err(section.error("record_health", "needs a `health_interval`, and does not go with `publish_to`"));

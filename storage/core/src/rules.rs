@@ -35,6 +35,8 @@ pub struct DatasetRules {
     pub time_column: Option<String>,
     pub max_sst_size: u64,
     pub tombstone_margin: Option<usize>,
+    /// How many commits back a snapshot of a Tonbo table still reads the same after a merge.
+    pub history_commits: usize,
     pub level0_threshold: usize,
     /// The chore that the operator has asked for.
     pub asked_chore: Option<ChoreKind>,
@@ -76,6 +78,7 @@ impl Default for DatasetRules {
             time_column: None,
             max_sst_size: 256 << 20,
             tombstone_margin: None,
+            history_commits: 0,
             level0_threshold: 4,
             asked_chore: None,
             retrain: RetrainShape::default(),

@@ -1,5 +1,5 @@
-//! A Parquet file's footer. The decoder allocates whatever length a list claims, and a failed allocation ends the
-//! process, so the footer's Thrift structure is walked first.
+//! A Parquet file's footer, and the indexes that it points to. The decoder allocates whatever length a list claims,
+//! and a failed allocation ends the process, so each Thrift structure is walked first.
 
 use std::fmt::Display;
 use std::fs::File;
@@ -7,7 +7,8 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use compactd_storage::{Error, Result};
-use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+use parquet::bloom_filter::Sbbf;
+use parquet::file::metadata::{ColumnChunkMetaData, PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader};
 
 use crate::guard::guarded;
 
@@ -33,14 +34,58 @@ pub fn decode(name: impl Display, bytes: &[u8]) -> Result<ParquetMetaData> {
     guarded(name, || ParquetMetaDataReader::decode_metadata(bytes))
 }
 
+fn len_of(name: &str, file: &File) -> Result<u64> {
+    Ok(file.metadata().map_err(|cause| Error::io("read", name, cause))?.len())
+}
+
+fn read_range(name: &str, file: &File, range: Range<u64>) -> Result<Vec<u8>> {
+    if range.start > range.end || range.end > len_of(name, file)? {
+        return Err(Error::damaged(name, "its Parquet footer points beyond its end"));
+    }
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    file.read_exact_at(&mut bytes, range.start).map_err(|cause| Error::io("read", name, cause))?;
+    Ok(bytes)
+}
+
+/// The part of the file that the footer points to; `None` if it points to none.
+fn read_part(name: &str, file: &File, offset: Option<i64>, len: Option<i32>) -> Result<Option<Vec<u8>>> {
+    let (Some(offset), Some(len)) = (offset, len) else { return Ok(None) };
+    read_range(name, file, offset as u64..(offset as u64).saturating_add(len as u64)).map(Some)
+}
+
 pub fn read(name: &str, file: &File) -> Result<ParquetMetaData> {
-    let failure = |cause| Error::io("read", name, cause);
-    let read = |range: Range<u64>| {
-        let mut bytes = vec![0; (range.end - range.start) as usize];
-        file.read_exact_at(&mut bytes, range.start).map(|()| bytes).map_err(failure)
+    let len = len_of(name, file)?;
+    let tail = read_range(name, file, tail(name, len)?)?;
+    decode(name, &read_range(name, file, place(name, len, &tail)?)?)
+}
+
+/// Adds the page indexes to a footer. Like the host, it refuses a file that has rows and lacks them.
+pub fn with_page_indexes(name: &str, file: &File, footer: ParquetMetaData) -> Result<ParquetMetaData> {
+    for chunk in footer.row_groups().iter().flat_map(|group| group.columns()) {
+        let bounds = read_part(name, file, chunk.column_index_offset(), chunk.column_index_length())?;
+        let places = read_part(name, file, chunk.offset_index_offset(), chunk.offset_index_length())?;
+        for index in [bounds, places].iter().flatten() {
+            Thrift(index).skip(STRUCT, 0).ok_or_else(|| Error::damaged(name, "its page index is not valid"))?;
+        }
+    }
+    let indexed = guarded(name, || {
+        let mut reader =
+            ParquetMetaDataReader::new_with_metadata(footer).with_page_index_policy(PageIndexPolicy::Optional);
+        reader.read_page_indexes(file)?;
+        reader.finish()
+    })?;
+    if indexed.num_row_groups() > 0 && (indexed.column_index().is_none() || indexed.offset_index().is_none()) {
+        return Err(Error::damaged(name, "it has no page index, without which Tonbo fails every scan"));
+    }
+    Ok(indexed)
+}
+
+/// The bloom filter that the host would use for a column of a row group.
+pub fn bloom_filter(name: &str, file: &File, chunk: &ColumnChunkMetaData) -> Result<Option<Sbbf>> {
+    let Some(bytes) = read_part(name, file, chunk.bloom_filter_offset(), chunk.bloom_filter_length())? else {
+        return Ok(None);
     };
-    let len = file.metadata().map_err(failure)?.len();
-    decode(name, &read(place(name, len, &read(tail(name, len)?)?)?)?)
+    guarded(name, || Sbbf::from_bytes(&bytes)).map(Some)
 }
 
 // The types of Thrift's compact protocol that Parquet uses.

@@ -16,16 +16,23 @@ pub const COMMIT_COLUMN: &str = "_commit_ts";
 
 pub struct KeyCodec {
     pub columns: Vec<String>,
+    types: Vec<DataType>,
     converter: RowConverter,
 }
 
 impl KeyCodec {
     pub fn new(columns: &[String], schema: &Schema) -> Result<KeyCodec, ArrowError> {
-        let field = |name: &String| Ok(SortField::new(schema.field_with_name(name)?.data_type().clone()));
-        Ok(KeyCodec {
-            columns: columns.to_vec(),
-            converter: RowConverter::new(columns.iter().map(field).collect::<Result<_, ArrowError>>()?)?,
-        })
+        let type_of = |name: &String| Ok(schema.field_with_name(name)?.data_type().clone());
+        let types: Vec<DataType> = columns.iter().map(type_of).collect::<Result<_, ArrowError>>()?;
+        let converter = RowConverter::new(types.iter().cloned().map(SortField::new).collect())?;
+        Ok(KeyCodec { columns: columns.to_vec(), types, converter })
+    }
+
+    /// Whether these are the columns of a sidecar: those of the key, then the commit.
+    pub fn fits_sidecar(&self, schema: &Schema) -> bool {
+        let keys = self.columns.iter().map(String::as_str).zip(&self.types);
+        let found = schema.fields().iter().map(|field| (field.name().as_str(), field.data_type()));
+        found.eq(keys.chain([(COMMIT_COLUMN, &DataType::UInt64)]))
     }
 
     fn column<'a>(batch: &'a RecordBatch, name: &str) -> Result<&'a ArrayRef, ArrowError> {
@@ -36,6 +43,9 @@ impl KeyCodec {
         // To Tonbo the two zeros are one key; to Arrow they are not.
         let column = |name: &String| -> Result<ArrayRef, ArrowError> {
             let column = KeyCodec::column(batch, name)?;
+            if column.null_count() > 0 {
+                return Err(ArrowError::InvalidArgumentError(format!("the key column `{name}` has a null")));
+            }
             Ok(match column.data_type() {
                 DataType::Float32 => {
                     Arc::new(column.as_primitive::<Float32Type>().unary::<_, Float32Type>(|number| number + 0.0))
@@ -87,6 +97,10 @@ fn content(cell: &Value) -> &Value {
 fn sort_key(cell: &Value) -> (i128, Vec<u8>) {
     match content(cell) {
         Value::Bool(flag) => (i128::from(*flag), Vec::new()),
+        // The host writes the fewest digits that give the same 32-bit float, and we write more.
+        Value::Number(number) if cell.get("F32").is_some() => {
+            sort_key(&json!({"F64": number.as_f64().map(|float| f64::from(float as f32))}))
+        }
         Value::Number(number) => {
             let bits =
                 || number.as_f64().map_or(0, |float| float.abs().to_bits() as i128 * if float < 0.0 { -1 } else { 1 });
@@ -95,6 +109,14 @@ fn sort_key(cell: &Value) -> (i128, Vec<u8>) {
         Value::String(text) => (0, text.clone().into_bytes()),
         other => (0, other.as_array().into_iter().flatten().map(|byte| byte.as_u64().unwrap_or(0) as u8).collect()),
     }
+}
+
+/// Whether two keys of the manifest have the same types, and the first is no greater than the second.
+pub fn is_at_most(left: &[Value], right: &[Value]) -> bool {
+    fn tag(cell: &Value) -> Option<&String> {
+        cell.as_object()?.keys().next()
+    }
+    left.iter().map(tag).eq(right.iter().map(tag)) && left.iter().map(sort_key).le(right.iter().map(sort_key))
 }
 
 /// Each SST's key range as ranks among all bounds. One without bounds overlaps everything.

@@ -6,17 +6,20 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use compactd_storage::json::{self, parse};
 use compactd_storage::{Error, Key, Result, Store, Swap, Versioned};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::record_keys::RecordKey;
+
 const DOCUMENT_BYTES: u64 = 64 << 20;
 /// On S3 the host reads a segment's transaction from this metadata, and takes a segment without it for corrupt.
 const TXN_METADATA: &str = "fusio-txn-id";
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Head {
     version: u32,
@@ -27,7 +30,7 @@ pub struct Head {
     merge_tree: MergeTree,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 struct MergeTree {
     levels: Vec<Value>,
@@ -64,6 +67,25 @@ struct Tagged {
     payload: Value,
 }
 
+impl Segment {
+    /// Refuses one in which the host would miss a record, or fail on one.
+    pub fn decode(name: &Key, bytes: &[u8]) -> Result<Segment> {
+        let segment: Segment = parse(name, bytes)?;
+        let mut keys = Vec::new();
+        for record in &segment.records {
+            let key = RecordKey::deserialize(&record.key).map_err(|cause| Error::damaged(name, cause))?;
+            if record.op == Operation::Put && record.value.as_ref().is_none_or(|value| value.kind != key.kind()) {
+                return Err(Error::damaged(name, format!("the value of {} is no `{}`", record.key, key.kind())));
+            }
+            keys.push(key);
+        }
+        if !keys.is_sorted() {
+            return Err(Error::damaged(name, "its records are not in the order of their keys"));
+        }
+        Ok(segment)
+    }
+}
+
 impl Record {
     pub fn put(key: Value, kind: &str, payload: &impl Serialize) -> Result<Record> {
         let payload = serde_json::to_value(payload).map_err(|cause| Error::io("encode", kind, cause))?;
@@ -83,7 +105,22 @@ pub struct Position {
     stored: Option<Versioned>,
 }
 
+impl PartialEq for Position {
+    fn eq(&self, other: &Position) -> bool {
+        self.head == other.head
+    }
+}
+
 impl Position {
+    /// Decodes a segment up to this head, and checks that the host takes it for committed.
+    pub fn check_segment(&self, name: &Key, bytes: &[u8]) -> Result<()> {
+        let (txn, last_txn) = (Segment::decode(name, bytes)?.txn_id, self.head.last_txn_id);
+        if txn > last_txn {
+            return Err(Error::damaged(name, format!("its transaction {txn} is beyond the head's, {last_txn}")));
+        }
+        Ok(())
+    }
+
     pub fn seq(&self) -> u64 {
         self.head.last_segment_seq.unwrap_or(0)
     }
@@ -101,6 +138,11 @@ impl Transaction {
     pub fn new(after: &Position, records: Vec<Record>) -> Result<Transaction> {
         let bytes = json::encode(&Segment { txn_id: after.head.last_txn_id.saturating_add(1), records })?;
         Ok(Transaction { after: after.clone(), bytes })
+    }
+
+    /// What a reader will make of it, once it is stored as `name`.
+    pub fn decode(&self, name: &Key) -> Result<Segment> {
+        Segment::decode(name, &self.bytes)
     }
 }
 
@@ -155,7 +197,17 @@ impl Log {
     }
 
     pub async fn segment(&self, seq: u64) -> Result<Option<Segment>> {
-        json::read(&self.store, &self.segment_key(seq)?, DOCUMENT_BYTES).await
+        let Some(bytes) = self.segment_bytes(seq).await? else { return Ok(None) };
+        Segment::decode(&self.segment_key(seq)?, &bytes).map(Some)
+    }
+
+    pub async fn segment_bytes(&self, seq: u64) -> Result<Option<Bytes>> {
+        Ok(self.store.get(&self.segment_key(seq)?, DOCUMENT_BYTES).await?.map(|stored| stored.bytes))
+    }
+
+    /// Whether the transaction has its place in the log, even if the head has not reached it.
+    pub async fn holds(&self, transaction: &Transaction) -> Result<bool> {
+        Ok(self.segment_bytes(transaction.after.seq() + 1).await?.is_some_and(|bytes| bytes == transaction.bytes))
     }
 
     /// The value of `key` as of segment `seq`. It is nearly always in that very segment.

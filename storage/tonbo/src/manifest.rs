@@ -1,6 +1,7 @@
 //! What the logs hold. Every structure is closed: a field that we do not know is refused by name.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 
 use compactd_storage::{Error, Key, Result, Store};
 use serde::{Deserialize, Serialize};
@@ -21,7 +22,7 @@ pub struct Catalog {
     pub next_table_ordinal: u64,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Table {
     pub table_id: String,
@@ -31,7 +32,7 @@ pub struct Table {
     pub schema_version: u32,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TableHead {
     pub table_id: String,
@@ -41,7 +42,7 @@ pub struct TableHead {
 }
 
 /// The WAL fields and the watermark are the host's, and are carried over as they are.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Version {
     pub table_id: String,
@@ -53,7 +54,7 @@ pub struct Version {
     pub tombstone_watermark: Value,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Sst {
     pub data_path: String,
@@ -63,7 +64,7 @@ pub struct Sst {
     pub wal_segments: Option<Vec<String>>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Stats {
     pub rows: u64,
@@ -121,13 +122,37 @@ impl Version {
 }
 
 /// A table as of one segment of the version log.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct State {
     pub head: TableHead,
     pub version: Version,
 }
 
 impl State {
+    /// Refuses a head and a version that do not belong to `table` and to each other.
+    fn new(name: impl Display, table: &Table, head: TableHead, version: Option<Version>) -> Result<State> {
+        let version = version.ok_or_else(|| Error::damaged(&name, "the table's current version is missing"))?;
+        let is_of_table = head.table_id == table.table_id && version.table_id == table.table_id;
+        if !is_of_table || version.commit_timestamp != head.last_manifest_txn.unwrap_or(0) {
+            return Err(Error::damaged(name, "the table's current version has another table's id or another number"));
+        }
+        Ok(State { head, version })
+    }
+
+    /// The state that one segment commits, found as a reader finds it.
+    pub fn in_segment(name: &Key, segment: Segment, table: &Table) -> Result<State> {
+        let mut records = segment.records;
+        let mut take = |key: Value| {
+            let position = records.iter().rposition(|record| record.key == key);
+            position.map(|at| records.remove(at)).ok_or_else(|| Error::damaged(name, format!("it lacks {key}")))
+        };
+        let invalid = |cause| Error::damaged(name, cause);
+        let head: TableHead = take(head_key(&table.table_id))?.payload().map_err(invalid)?.unwrap_or_default();
+        let number = head.last_manifest_txn.unwrap_or(0);
+        let version = take(version_key(&table.table_id, number))?.payload().map_err(invalid)?;
+        State::new(name, table, head, version)
+    }
+
     /// The records that commit this state as the next version.
     pub fn into_records(mut self) -> Result<Vec<Record>> {
         let next = self.version.commit_timestamp.saturating_add(1);
@@ -182,11 +207,7 @@ impl Table {
             None => Some(Version { table_id: id.clone(), ..Version::default() }),
             Some(version) => log.get(seq, &version_key(id, version)).await?,
         };
-        Ok(State {
-            version: version
-                .ok_or_else(|| Error::damaged("manifest/version", "the table's current version is missing"))?,
-            head,
-        })
+        State::new("manifest/version", self, head, version)
     }
 }
 

@@ -10,14 +10,15 @@ use arrow_array::{ArrayRef, RecordBatch, UInt64Array};
 use compactd_storage::{Entropy, Error, JobIo, Result, Store};
 
 use crate::execute::store_sst;
+use crate::history::Change;
 use crate::keys::{COMMIT_COLUMN, KeyCodec};
 use crate::log::{Log, Position, Record, Transaction};
 use crate::manifest::{Catalog, Table, table_key};
-use crate::merge::Merger;
+use crate::merge::{Entry, Merger};
 use crate::reader::{Batch, Input};
 use crate::writer::{Shape, SstWriter};
 
-fn table() -> Table {
+pub(crate) fn table() -> Table {
     Table {
         table_id: "sample".to_owned(),
         name: "sample".to_owned(),
@@ -67,10 +68,11 @@ pub async fn write(store: &Store, rows: &BTreeMap<u64, Option<u64>>, now: Durati
         data.schema(),
         Shape { row_group_rows: 64, expected: [64; 2], file_bytes: u64::MAX, files: 1 },
     );
-    let batch = |rows| Batch::new("a sample", rows, &codec);
+    let batch = |rows| Batch::new("a sample", rows, &codec, 0);
     let batches = [batch(data.clone())?, batch(data.project(&[0, 2]).map_err(Error::usage)?)?];
     for (row, is_tombstone) in rows.values().map(Option::is_none).enumerate() {
-        writer.push(&batches[usize::from(is_tombstone)], row, is_tombstone)?;
+        let change = Change { commit: commit_ts, is_tombstone };
+        writer.push(Entry { batch: &batches[usize::from(is_tombstone)], row, change, newer: None })?;
     }
     for written in writer.finish()? {
         state.version.add(
@@ -91,14 +93,17 @@ pub async fn read(store: &Store) -> Result<BTreeMap<u64, u64>> {
     }
     let (mut inputs, mut rows) = (Vec::new(), BTreeMap::new());
     for (_, sst) in table().state(&log, seq).await?.version.all() {
-        inputs.extend(Input::of(&io, sst).await?);
+        inputs.push(Input::of(&io, sst).await?);
     }
     let Some(first) = inputs.first() else { return Ok(rows) };
-    let collect = |batch: &Batch, row, is_tombstone: bool| {
-        let number = |column: usize| batch.rows.column(column).as_primitive::<UInt64Type>().value(row);
-        rows.extend((!is_tombstone).then(|| (number(0), number(1))));
+    let merger = Merger::new(&table().primary_key_columns, &first[0])?;
+    let collect = |entry: Entry<'_>| {
+        let number = |column: usize| entry.batch.rows.column(column).as_primitive::<UInt64Type>().value(entry.row);
+        if entry.newer.is_none() && !entry.change.is_tombstone {
+            rows.insert(number(0), number(1));
+        }
         Ok(())
     };
-    Merger::new(&table().primary_key_columns, first)?.run(&io, inputs, collect).await?;
+    merger.run(&io, inputs, collect).await?;
     Ok(rows)
 }

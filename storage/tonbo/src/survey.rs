@@ -10,6 +10,7 @@ use parquet::arrow::parquet_to_arrow_schema;
 
 use parquet::file::statistics::Statistics;
 
+use crate::content::{Listing, Stamp};
 use crate::guard::guarded;
 use crate::manifest::{OWN_NAME, Sst, Stats, Table, Version, sst_key};
 use crate::{footer, keys};
@@ -19,8 +20,47 @@ const HOST_BLOOM_BYTES: u64 = 1 << 20;
 /// The manifest has no size for a sidecar.
 const TOMBSTONE_BYTES: u64 = 8;
 
-/// The range of the time column in each data file; `None` in one that has only tombstones.
-pub type TimeSpans = BTreeMap<String, Option<Span>>;
+/// The range of the time column in one data file, for as long as that is the same file.
+#[derive(Clone)]
+pub struct TimeSpan {
+    entry: Sst,
+    stamp: Option<Stamp>,
+    /// `None` if it has only tombstones.
+    span: Option<Span>,
+}
+
+/// By data path.
+pub type TimeSpans = BTreeMap<String, TimeSpan>;
+
+/// Reads the footers of the files that `known` does not have as they are now.
+async fn time_spans(store: &Store, version: &Version, column: &str, known: &TimeSpans) -> Result<TimeSpans> {
+    let listing = Listing::read(store).await?;
+    let mut times = TimeSpans::new();
+    for (_, sst) in version.all() {
+        let stamp = listing.stamp(&sst_key(&sst.data_path)?);
+        let span = match known.get(&sst.data_path) {
+            Some(known) if known.entry == *sst && known.stamp == stamp => known.span,
+            _ => time_span(store, sst, column).await?,
+        };
+        times.insert(sst.data_path.clone(), TimeSpan { entry: sst.clone(), stamp, span });
+    }
+    Ok(times)
+}
+
+/// A merge cuts its outputs by key, so they can overlap in time however often they are merged. This shortens the
+/// `times` of the `merged` SSTs so that no two of them overlap unless their `keys` do too.
+fn part_times(mut times: Vec<Span>, keys: &[Span], mut merged: Vec<usize>) -> Vec<Span> {
+    merged.sort_by_key(|&sst| times[sst].last);
+    for (position, &sst) in merged.iter().enumerate() {
+        for &earlier in &merged[..position] {
+            if !keys[sst].overlaps(keys[earlier]) {
+                times[sst].first = times[sst].first.max(times[earlier].last.saturating_add(1));
+            }
+        }
+        times[sst].last = times[sst].last.max(times[sst].first);
+    }
+    times
+}
 
 pub async fn describe(
     store: &Store,
@@ -32,20 +72,17 @@ pub async fn describe(
     let ssts = || version.all().map(|(_, sst)| sst);
     let mut spans = keys::spans(ssts());
     if let Some(column) = &rules.time_column {
-        times.retain(|path, _| ssts().any(|sst| sst.data_path == *path));
-        for sst in ssts() {
-            if !times.contains_key(&sst.data_path) {
-                times.insert(sst.data_path.clone(), time_span(store, sst, column).await?);
-            }
-        }
-        let latest = times.values().flatten().map(|span| span.last).max().unwrap_or(0);
-        spans = ssts().map(|sst| times[&sst.data_path].unwrap_or(Span { first: latest, last: latest })).collect();
+        *times = time_spans(store, version, column, times).await?;
+        let latest = times.values().filter_map(|time| time.span).map(|span| span.last).max().unwrap_or(0);
+        let of_time = |sst: &Sst| times[&sst.data_path].span.unwrap_or(Span { first: latest, last: latest });
+        let merged = ssts().enumerate().filter(|(_, sst)| sst.data_path.contains(OWN_NAME));
+        spans = part_times(ssts().map(of_time).collect(), &spans, merged.map(|(position, _)| position).collect());
     }
 
     let stats: Vec<Stats> = ssts().map(|sst| sst.stats.clone().unwrap_or_default()).collect();
     let fragment = |((sst, stats), span): ((&Sst, &Stats), Span)| {
         let mut identity = DefaultHasher::new();
-        sst.data_path.hash(&mut identity);
+        (&table.table_id, sst).hash(&mut identity);
         let padding = if sst.data_path.contains(OWN_NAME) {
             0
         } else {
@@ -118,4 +155,21 @@ async fn time_span(store: &Store, sst: &Sst, column: &str) -> Result<Option<Span
         _ => None,
     };
     Ok(chunks.filter_map(|chunk| span(chunk.statistics()?)).reduce(Span::join))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn spans<const N: usize>(ranges: [(u64, u64); N]) -> Vec<Span> {
+        ranges.map(|(first, last)| Span { first, last }).to_vec()
+    }
+
+    #[test]
+    fn merged_ssts_overlap_in_time_only_if_they_share_keys() {
+        let times = spans([(10, 50), (10, 40), (10, 50), (10, 60), (10, 60)]);
+        let keys = spans([(0, 1), (2, 3), (4, 5), (0, 5), (6, 7)]);
+        let parted = part_times(times, &keys, vec![0, 1, 2, 3]);
+        assert_eq!(parted, spans([(41, 50), (10, 40), (51, 51), (10, 60), (10, 60)]));
+    }
 }

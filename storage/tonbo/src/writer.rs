@@ -1,29 +1,28 @@
 //! Writes sorted rows and tombstones as SSTs, into scratch files.
 
 use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
-use arrow_schema::{DataType, SchemaRef};
-use compactd_storage::{Error, Result, Store};
-use parquet::arrow::ArrowWriter;
-use parquet::basic::{Compression, Encoding, ZstdLevel};
-use parquet::file::properties::{EnabledStatistics, WriterProperties};
-use parquet::schema::types::ColumnPath;
+use arrow_schema::SchemaRef;
+use arrow_select::interleave::interleave_record_batch;
+use compactd_storage::{Error, Result, Store, is_planted};
 
 use crate::keys::KeyCodec;
 use crate::manifest::Stats;
-use crate::reader::Batch;
+use crate::merge::Entry;
+use crate::parquet_file::ParquetFile;
 
-/// A row group is buffered in memory, so wide rows end one early.
-const MAX_ROW_GROUP_BYTES: usize = 16 << 20;
-const PAGE_BYTES: usize = 128 << 10;
-const BLOOM_FALSE_POSITIVES: f64 = 0.01;
 /// Rows are copied out of their batches in runs of at most so many rows and bytes, which keep so much else in memory.
 const RUN_ROWS: usize = 4096;
 const RUN_BYTES: usize = 1 << 20;
 const RUN_BATCHES: usize = 256;
 const RUN_BATCH_BYTES: usize = 16 << 20;
+
+/// The two files of an SST, as positions in arrays.
+const DATA: usize = 0;
+const SIDECAR: usize = 1;
 
 #[derive(Clone, Copy)]
 pub struct Shape {
@@ -47,7 +46,7 @@ fn failure(cause: impl std::fmt::Display) -> Error {
 /// The data file or the sidecar.
 #[derive(Default)]
 struct Side {
-    writer: Option<ArrowWriter<File>>,
+    file: Option<ParquetFile>,
     batches: Vec<Arc<RecordBatch>>,
     /// Rows to copy, by their batch and their place in it.
     picked: Vec<(usize, usize)>,
@@ -63,10 +62,13 @@ pub struct SstWriter<'a> {
     sides: [Side; 2],
     stats: Stats,
     last: Option<(Arc<RecordBatch>, usize)>,
+    /// The SST has reached its size, and ends with the present key.
+    is_full: bool,
     written: Vec<Written>,
 }
 
 impl<'a> SstWriter<'a> {
+    /// `schema` is what the data files will declare.
     pub fn new(store: &'a Store, codec: &'a KeyCodec, schema: SchemaRef, shape: Shape) -> SstWriter<'a> {
         SstWriter {
             store,
@@ -76,41 +78,25 @@ impl<'a> SstWriter<'a> {
             sides: Default::default(),
             stats: Stats::default(),
             last: None,
+            is_full: false,
             written: Vec::new(),
         }
     }
 
-    fn start_file(&self, schema: SchemaRef, expected: u64) -> Result<ArrowWriter<File>> {
-        // Tonbo cannot scan a file without page indexes.
-        let mut properties = WriterProperties::builder()
-            .set_compression(Compression::ZSTD(ZstdLevel::default()))
-            .set_statistics_enabled(EnabledStatistics::Page)
-            .set_statistics_truncate_length(None)
-            .set_data_page_size_limit(PAGE_BYTES)
-            .set_dictionary_page_size_limit(PAGE_BYTES)
-            .set_max_row_group_size(self.shape.row_group_rows as usize);
-        for column in self.codec.columns.iter().map(|name| ColumnPath::from(name.as_str())) {
-            properties = properties.set_column_bloom_filter_fpp(column.clone(), BLOOM_FALSE_POSITIVES);
-            properties = properties.set_column_bloom_filter_ndv(column, expected.clamp(1, self.shape.row_group_rows));
-        }
-        // The last key column rarely repeats, but neighbours in it are alike: differences beat a dictionary.
-        if let Some((name, field)) =
-            self.codec.columns.last().and_then(|name| Some((name.as_str(), schema.field_with_name(name).ok()?)))
-        {
-            let encoding = match field.data_type() {
-                DataType::Utf8 | DataType::Binary => Encoding::DELTA_BYTE_ARRAY,
-                integer if integer.is_integer() => Encoding::DELTA_BINARY_PACKED,
-                _ => Encoding::PLAIN,
-            };
-            properties =
-                properties.set_column_dictionary_enabled(name.into(), false).set_column_encoding(name.into(), encoding);
-        }
-        ArrowWriter::try_new(self.store.scratch_file()?, schema, Some(properties.build())).map_err(failure)
+    fn start_file(&self, schema: SchemaRef, expected: u64) -> Result<ParquetFile> {
+        let file = self.store.scratch_file()?;
+        ParquetFile::new(file, schema, &self.codec.columns, self.shape.row_group_rows as usize, expected as usize)
+            .map_err(failure)
     }
 
-    /// Takes the winner of the next key.
-    pub fn push(&mut self, batch: &Batch, row: usize, is_tombstone: bool) -> Result<()> {
-        let side = &mut self.sides[usize::from(is_tombstone)];
+    /// Takes the next entry to keep.
+    pub fn push(&mut self, Entry { batch, row, change, newer }: Entry<'_>) -> Result<()> {
+        // SSTs that shared a key would overlap, and `leveled` would merge them again without end.
+        if self.is_full && newer.is_none() {
+            self.close()?;
+        }
+        let which = if change.is_tombstone { SIDECAR } else { DATA };
+        let side = &mut self.sides[which];
         let position = side.batches.iter().rposition(|held| Arc::ptr_eq(held, &batch.rows)).unwrap_or_else(|| {
             side.batches.push(batch.rows.clone());
             side.batch_bytes += batch.bytes;
@@ -123,61 +109,73 @@ impl<'a> SstWriter<'a> {
             || side.batches.len() >= RUN_BATCHES
             || side.batch_bytes >= RUN_BATCH_BYTES;
 
-        let (stats, commit) = (&mut self.stats, batch.commits.value(row));
-        *if is_tombstone { &mut stats.tombstones } else { &mut stats.rows } += 1;
-        stats.min_commit_ts = Some(stats.min_commit_ts.map_or(commit, |oldest| oldest.min(commit)));
-        stats.max_commit_ts = stats.max_commit_ts.max(Some(commit));
+        let stats = &mut self.stats;
+        *if change.is_tombstone { &mut stats.tombstones } else { &mut stats.rows } += 1;
+        stats.min_commit_ts = Some(stats.min_commit_ts.map_or(change.commit, |oldest| oldest.min(change.commit)));
+        stats.max_commit_ts = stats.max_commit_ts.max(Some(change.commit));
         if stats.min_key.is_none() {
             stats.min_key = Some(self.codec.cells(&batch.rows, row).map_err(Error::refused)?);
         }
         self.last = Some((batch.rows.clone(), row));
-        if is_run_full
-            && self.copy_picked(usize::from(is_tombstone))? >= self.shape.file_bytes
-            && self.written.len() + 1 < self.shape.files
-        {
-            self.close()?;
+        if is_run_full {
+            let bytes = self.copy_picked(which)?;
+            self.is_full |= bytes >= self.shape.file_bytes && self.written.len() + 1 < self.shape.files;
         }
         Ok(())
     }
 
     /// Returns the size of that side's file so far.
     fn copy_picked(&mut self, side: usize) -> Result<u64> {
-        let Side { writer, batches, picked, .. } = std::mem::take(&mut self.sides[side]);
-        let mut writer = match (writer, batches.first()) {
-            (Some(writer), _) => writer,
-            (None, _) if side == 0 => self.start_file(self.schema.clone(), self.shape.expected[0])?,
-            (None, Some(first)) => self.start_file(first.schema(), self.shape.expected[1])?,
+        let Side { file, batches, mut picked, .. } = std::mem::take(&mut self.sides[side]);
+        let mut file = match (file, batches.first()) {
+            (Some(file), _) => file,
+            (None, _) if side == DATA => self.start_file(self.schema.clone(), self.shape.expected[DATA])?,
+            (None, Some(first)) => self.start_file(first.schema(), self.shape.expected[SIDECAR])?,
             (None, None) => return Ok(0),
         };
+        if side == DATA && picked.len() > 2 {
+            self.plant_bug_in_run(&mut picked);
+        }
         if !picked.is_empty() {
             let batches: Vec<&RecordBatch> = batches.iter().map(Arc::as_ref).collect();
-            writer
-                .write(&arrow_select::interleave::interleave_record_batch(&batches, &picked).map_err(Error::refused)?)
-                .map_err(failure)?;
+            file.write(&interleave_record_batch(&batches, &picked).map_err(Error::defect)?).map_err(failure)?;
         }
-        if writer.memory_size() > MAX_ROW_GROUP_BYTES {
-            writer.flush().map_err(failure)?;
+        let bytes = file.bytes();
+        self.sides[side].file = Some(file);
+        Ok(bytes)
+    }
+
+    fn plant_bug_in_run(&mut self, picked: &mut Vec<(usize, usize)>) {
+        if is_planted("row_dropped") {
+            picked.remove(1);
+            self.stats.rows -= 1;
         }
-        let size = writer.bytes_written() + writer.in_progress_size();
-        self.sides[side].writer = Some(writer);
-        Ok(size as u64)
+        if is_planted("row_repeated") {
+            picked[1] = picked[0];
+        }
+        if is_planted("entries_swapped") {
+            picked.swap(1, 2);
+        }
     }
 
     fn close(&mut self) -> Result<()> {
         let Some((batch, row)) = self.last.take() else { return Ok(()) };
+        self.is_full = false;
         let mut finish = |side: usize| {
             self.copy_picked(side)?;
-            self.sides[side].writer.take().map(|writer| writer.into_inner().map_err(failure)).transpose()
+            self.sides[side].file.take().map(|file| file.finish().map_err(failure)).transpose()
         };
         // The data file exists even if there are only tombstones.
-        let (Some(data), tombstones) = (finish(0)?, finish(1)?) else { return Ok(()) };
-        let (bytes, max_key) =
-            (data.metadata().map_err(failure)?.len(), Some(self.codec.cells(&batch, row).map_err(Error::refused)?));
-        self.written.push(Written {
-            data,
-            tombstones,
-            stats: Stats { bytes, max_key, ..std::mem::take(&mut self.stats) },
-        });
+        let (Some(data), tombstones) = (finish(DATA)?, finish(SIDECAR)?) else { return Ok(()) };
+        if is_planted("undecodable_output") {
+            data.write_all_at(&[0xff; 16], b"PAR1".len() as u64).map_err(failure)?;
+        }
+        let stats = Stats {
+            bytes: data.metadata().map_err(failure)?.len(),
+            max_key: Some(self.codec.cells(&batch, row).map_err(Error::refused)?),
+            ..std::mem::take(&mut self.stats)
+        };
+        self.written.push(Written { data, tombstones, stats });
         Ok(())
     }
 
