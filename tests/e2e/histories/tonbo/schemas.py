@@ -6,6 +6,8 @@ from support.tonbo import DICTIONARY_VALUE_TYPES, INNER_TYPES, INTEGER_TYPES, KE
 
 # Tonbo returns a scan's rows with one dictionary, which has to fit an 8-bit key with two values for each row.
 KEYS = 60
+# With an 8-bit dictionary in a fixed-size list or a map, Tonbo panics when it seals rows that its WAL has replayed.
+NESTINGS_OF_NARROW_DICTIONARIES = [nesting for nesting in NESTINGS if not nesting.startswith(("Fixed", "Map"))]
 
 
 def key_types(random: Random) -> list[str]:
@@ -26,5 +28,5 @@ def value_types(random: Random) -> list[str]:
     types = [value_type(random) for _ in range(random.randint(1, 4))]
     if random.random() < 0.5:
         narrow = f"Dictionary({random.choice(['Int8', 'Int8', 'UInt8'])}, {random.choice(DICTIONARY_VALUE_TYPES)})"
-        types.append(random.choice(["{}", "{}", *NESTINGS]).format(narrow))
+        types.append(random.choice(["{}", "{}", *NESTINGS_OF_NARROW_DICTIONARIES]).format(narrow))
     return types
