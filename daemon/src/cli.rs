@@ -192,6 +192,9 @@ pub struct Gc {
     pub url: String,
     #[command(flatten)]
     pub keep: Keep,
+    /// DreamDB: start each Ref's history afresh, so that the Manifests before it can go
+    #[arg(long)]
+    pub trim_history: bool,
     /// Delete; without this, nothing is changed
     #[arg(long, requires = "writers_paused")]
     pub delete: bool,

@@ -46,11 +46,13 @@ def test_compact_purge_and_gc_erase_the_deleted_half(full):
     run("compact", full.url)
     assert stored_deleted_vectors(full) == len(DELETED)
     assert report("purge", full.url)["still_holding"] == []
-    assert report("gc", full.url, *KEEP_NOTHING, *DELETE)["deleted"]
+    history_bytes = report("gc", full.url, *KEEP_NOTHING, *DELETE)["history_bytes"]
 
     assert answers(full) == before
     assert stored_deleted_vectors(full) == 0
-    assert sum(len(full.read(key)) for key in full.list_keys()) < 1.25 * len(DELETED) * (8 + 2 * 4 * DIM)
+    assert sum(len(full.read(key)) for key in full.list_keys()) - history_bytes < 1.25 * len(DELETED) * (
+        8 + 2 * 4 * DIM
+    )
     assert sorted(full.open().tombstone_set()) == DELETED
     assert report("purge", full.url)["manifest"] is None
 

@@ -44,7 +44,7 @@ def test_the_dry_run_counts_exactly_what_a_delete_removes(store):
     assert (dry["deleted"], done["deleted"], dry["kinds"]) == (False, True, done["kinds"])
     assert dry["bytes"] + dry["kept_bytes"] == sum(before.values())
     assert (done["objects"], done["bytes"]) == (len(gone), sum(before[key] for key in gone))
-    assert done["kinds"].keys() == {"manifest", "track", "index", "bucket", "vectors", "pack", "outboard"}
+    assert done["kinds"].keys() == {"track", "index", "bucket", "vectors", "pack", "outboard"}
     for total in ("objects", "bytes"):
         assert sum(kind[total] for kind in done["kinds"].values()) == done[total]
     assert reads.rows(store.open()) == rows
@@ -75,8 +75,9 @@ def test_every_kind_of_ref_keeps_its_version(fragmented, ref):
     tag = edits.encode({"kind": "dreamdb.snapshot-tag.v1", "manifest": pinned})
     fragmented.write(f"refs/{ref}", tag if ref.startswith("tags/") else pinned)
     supersede(fragmented)
+    fragmented.put(f"{fragmented.directory('embedding')}/00", b"from a commit that never landed")
 
-    assert collect(fragmented)["objects"] > 0
+    assert collect(fragmented)["objects"] == 1
 
     assert rows_at(fragmented, pinned) == rows
 
@@ -91,10 +92,9 @@ def test_the_kept_ancestors_read_in_full_and_satisfy_the_sdks_gc(fragmented):
 
     run("gc", fragmented.url, "--keep-manifests", 3, "--keep-since", "0s", *DELETE)
 
-    kept = versions[-4:]
-    manifests = {key for key in fragmented.list_keys() if key.startswith("manifests/")}
-    assert manifests == {f"manifests/{hash_text(tip)}" for tip, _ in kept}
-    assert all(rows_at(fragmented, tip) == rows for tip, rows in kept)
+    assert all(rows_at(fragmented, tip) == rows for tip, rows in versions[-4:])
+    with pytest.raises(RuntimeError):
+        rows_at(fragmented, versions[0][0])
     dreamdb.gc(fragmented.url, keep_manifests=3)
 
 
@@ -142,6 +142,7 @@ def test_nothing_goes_that_the_sdks_gc_keeps(store, build):
     supersede(store)
     theirs = store.copy()
     dreamdb.gc(theirs.url, keep_manifests=0, dry_run=False, writers_paused=True)
+    store.put("tombstones", b"from a commit that never landed")
 
     assert collect(store)["objects"] > 0
 
@@ -300,7 +301,7 @@ def test_gc_on_s3_stops_when_a_ref_moves(s3_store, proxy):
     run("compact", s3_store.url, "--lineage-cut-share", 0)
     url = s3_store.url.replace(proxy.upstream, proxy.endpoint.removeprefix("http://"))
     proxy.before_first(
-        lambda request: request.method == "DELETE" and "/manifests/" in request.path,
+        lambda request: request.method == "DELETE" and "/track/" in request.path,
         lambda: datasets.append(s3_store, [[7]]),
     )
     assert "moved" in run("gc", url, *KEEP_NOTHING, *DELETE, expect=EXIT_LOST_CAS).error

@@ -25,7 +25,7 @@ pub async fn run(global: &Global, arguments: Status) -> Result<()> {
         .collect();
     let (url, ref_name) = (context.target().location.to_string(), &context.target().ref_name);
     let reclaimable =
-        if arguments.reclaimable { Some(gc::find(&context, &arguments.keep, false).await?.bytes()) } else { None };
+        if arguments.reclaimable { Some(gc::find(&context, &arguments.keep).await?.bytes()) } else { None };
     let mut document = json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "locked": survey.locked, "branch_notes": survey.branch_notes, "lineage": survey.lineage, "fields": fields});
     reclaimable.into_iter().for_each(|bytes| document["reclaimable_bytes"] = bytes.into());
     output::report(context.json, &document, || {

@@ -26,6 +26,11 @@ pub trait Format: Send + Sync {
     /// The dataset named by `options.ref_name`, or `None` if there is no such dataset of this format.
     async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>>;
 
+    /// Whether the format keeps a history that [`Retention::trims_history`] applies to.
+    fn can_trim_history(&self) -> bool {
+        false
+    }
+
     /// What no dataset in the store needs any more. Changes nothing.
     async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage>;
 

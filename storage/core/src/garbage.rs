@@ -2,11 +2,16 @@
 
 use std::time::Duration;
 
+use async_trait::async_trait;
+use serde::Serialize;
+
 use crate::{Error, ErrorKind, Format, Key, Lease, Listed, Result, Store, Tenure};
 
 /// Between batches the leases are renewed and the format checks its pointers again.
 const BATCH: usize = 256;
 const LEASE: Duration = Duration::from_secs(120);
+/// A commit moves its pointer within this time of writing its version.
+const COMMIT_TIME: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Retention {
@@ -14,11 +19,25 @@ pub struct Retention {
     pub versions: usize,
     /// What was written or replaced at or after this time, since the Unix epoch, stays.
     pub since: Duration,
+    pub now: Duration,
+    /// Whether each dataset's history starts afresh, so that the old one can go.
+    pub trims_history: bool,
 }
 
 impl Retention {
     pub fn is_recent(&self, listed: &Listed) -> bool {
         listed.modified >= self.since
+    }
+
+    /// Whether anything stays for being recent.
+    pub fn keeps_recent(&self) -> bool {
+        self.since < self.now
+    }
+
+    /// Whether a pointer has recently moved to a version that existed before, as in a rollback. The version's own
+    /// age then says nothing about when the previous one was left.
+    pub fn is_recent_jump(&self, moved_at: Duration, version_written_at: Duration) -> bool {
+        moved_at >= self.since && (version_written_at < self.since || moved_at > version_written_at + COMMIT_TIME)
     }
 }
 
@@ -28,6 +47,48 @@ pub struct Garbage {
     pub kept_bytes: u64,
     /// The state of the pointers that the finding depends on, in the format's own terms.
     pub witness: String,
+    /// For a format that keeps a history.
+    pub history: Option<HistoryReport>,
+    /// What has to be written before the first delete. The witness describes the store after it.
+    pub preparation: Option<Box<dyn Preparation>>,
+}
+
+/// A change that a finding of garbage counts on.
+#[async_trait]
+pub trait Preparation: Send + Sync {
+    /// Fails with `Conflict` if the finding may be out of date.
+    async fn run(&self, store: &Store) -> Result<()>;
+}
+
+/// The manifests that stay only because later ones descend from them.
+#[derive(Default)]
+pub struct HistoryReport {
+    pub manifests: u64,
+    pub bytes: u64,
+    /// Whether an ancestor is missing or unreadable.
+    pub is_cut: bool,
+    /// How many versions stay because it is not known when they were left.
+    pub undated_versions: u64,
+    /// If a trim was asked for.
+    pub trim: Option<TrimReport>,
+}
+
+/// What a trim of the history does.
+#[derive(Clone, Default, Serialize)]
+pub struct TrimReport {
+    /// The Refs whose history starts afresh.
+    pub refs: Vec<String>,
+    /// Branches that were merged, and share no ancestor with their trunk afterwards.
+    pub detached: Vec<String>,
+    pub waiting: Vec<WaitingTrim>,
+}
+
+/// A Ref whose history stays, because branches may have to be merged.
+#[derive(Clone, Serialize)]
+pub struct WaitingTrim {
+    #[serde(rename = "ref")]
+    pub ref_name: String,
+    pub branches: Vec<String>,
 }
 
 pub struct Waste {
@@ -45,7 +106,7 @@ impl Waste {
 impl Garbage {
     /// `objects` out of all that are `listed`.
     pub fn among<'a>(listed: impl Iterator<Item = &'a Listed>, objects: Vec<Waste>, witness: String) -> Garbage {
-        let garbage = Garbage { objects, kept_bytes: 0, witness };
+        let garbage = Garbage { objects, kept_bytes: 0, witness, history: None, preparation: None };
         Garbage { kept_bytes: listed.map(|listed| listed.bytes).sum::<u64>() - garbage.bytes(), ..garbage }
     }
 
@@ -85,6 +146,10 @@ pub async fn collect_garbage(
     let outcome = async {
         hold(leases).await?;
         let garbage = format.find_garbage(store, retention).await?;
+        if let Some(preparation) = &garbage.preparation {
+            hold(leases).await?;
+            preparation.run(store).await?;
+        }
         for batch in garbage.objects.chunk_by(|left, right| left.kind == right.kind).flat_map(|kind| kind.chunks(BATCH))
         {
             hold(leases).await?;

@@ -25,7 +25,7 @@ mod work;
 pub use clock::{Clock, Entropy, SystemClock};
 pub use error::{Error, ErrorKind, Result};
 pub use format::{Dataset, Format};
-pub use garbage::{Garbage, Retention, Waste, collect_garbage};
+pub use garbage::{Garbage, HistoryReport, Preparation, Retention, TrimReport, WaitingTrim, Waste, collect_garbage};
 pub use job::{ShardResult, ShardedJob};
 pub use job_io::{JobIo, Output, Reader};
 pub use lease::{Lease, Owner, Tenure};

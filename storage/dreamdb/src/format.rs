@@ -24,6 +24,10 @@ impl Format for DreamDb {
         refs::is_frozen(ref_name)
     }
 
+    fn can_trim_history(&self) -> bool {
+        true
+    }
+
     async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage> {
         gc::find(store, retention).await
     }

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use compactd_storage::{Garbage, Key, Result, Retention, Store, Waste};
+use compactd_storage::{Garbage, Key, Listed, Result, Retention, Store, Waste};
 
 use crate::commit;
-use crate::manifest::{self, Descriptor, INDEX, Index, Manifest, Pointer};
+use crate::manifest::{self, Descriptor, INDEX, Index, Manifest, POINTER, Pointer};
 
 fn version_of(key: &Key) -> Option<u64> {
     let name = key.as_str().strip_prefix("manifests/")?.strip_suffix(".json")?;
@@ -20,6 +20,17 @@ fn tagged(index: &Index) -> BTreeSet<u64> {
 
 fn witness(current: u64, index: &Index) -> String {
     format!("{current} {:?}", tagged(index))
+}
+
+/// Whether the pointer was lately set to a version that existed before, as by a restore.
+async fn has_jumped(store: &Store, current: u64, manifests: &[Listed], retention: Retention) -> Result<bool> {
+    let listing = store.list("").await?;
+    let moved_at = listing.iter().find(|listed| listed.key.as_str() == POINTER).map(|listed| listed.modified);
+    let own = manifests.iter().filter(|listed| version_of(&listed.key) == Some(current));
+    Ok(match (moved_at, own.map(|listed| listed.modified).max()) {
+        (Some(moved_at), Some(written_at)) => retention.is_recent_jump(moved_at, written_at),
+        _ => false,
+    })
 }
 
 pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
@@ -63,6 +74,10 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     }
 
     let segments = store.list("segments").await?;
+    if has_jumped(store, current, &manifests, retention).await? {
+        // Any version may be the one that was current until then.
+        return Ok(Garbage::among(manifests.iter().chain(&segments), Vec::new(), witness(current, &index)));
+    }
     // A full manifest beyond the pointer is a killed server's. It must not outlive its segments, or it could be read.
     let is_uncommitted =
         |key: &Key, version| version > current && manifest::full_key(version).is_ok_and(|full| full == *key);

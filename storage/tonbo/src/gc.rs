@@ -7,6 +7,8 @@ use compactd_storage::{Error, Garbage, Key, Listed, Result, Retention, ShardedJo
 use crate::log::Log;
 use crate::manifest::{Table, Version, sst_key};
 
+const HEAD: &str = "manifest/version/head.json";
+
 pub async fn witness(store: &Store) -> Result<String> {
     Ok(Log::new(store, "version").position().await?.seq().to_string())
 }
@@ -15,17 +17,22 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     let log = Log::new(store, "version");
     let head = log.position().await?.seq();
 
-    let recent: BTreeSet<Key> = store
-        .list("manifest/version/segments")
-        .await?
-        .into_iter()
-        .filter(|listed| retention.is_recent(listed))
-        .map(|listed| listed.key)
-        .collect();
-    // A version was current until the next segment was written.
+    let log_objects = store.list("manifest/version").await?;
+    let written_at =
+        |key: &str| log_objects.iter().find(|listed| listed.key.as_str() == key).map(|listed| listed.modified);
+    // After a restore, any file may belong to the version that was current until then.
+    let has_jumped = match (written_at(HEAD), written_at(log.segment_key(head)?.as_str())) {
+        (Some(moved_at), Some(committed_at)) => retention.is_recent_jump(moved_at, committed_at),
+        _ => false,
+    };
+    let recent: BTreeSet<&Key> =
+        log_objects.iter().filter(|listed| retention.is_recent(listed)).map(|listed| &listed.key).collect();
     let mut oldest = head.saturating_sub(retention.versions as u64).max(1);
-    while oldest > 1 && recent.contains(&log.segment_key(oldest)?) {
-        oldest -= 1;
+    // A version was current until the next segment was written.
+    for seq in (2..=oldest).rev() {
+        if recent.contains(&log.segment_key(seq)?) {
+            oldest = seq - 1;
+        }
     }
 
     let mut versions: Vec<Version> = Vec::new();
@@ -48,14 +55,12 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     }
 
     let is_waste = |listed: &Listed| {
-        listed.key.as_str().ends_with(".parquet") && !retention.is_recent(listed) && !kept.contains(&listed.key)
+        let is_old = !has_jumped && !retention.is_recent(listed);
+        listed.key.as_str().ends_with(".parquet") && is_old && !kept.contains(&listed.key)
     };
     let listing = store.list("sst").await?;
     if head == 0 && listing.iter().any(is_waste) {
-        return Err(Error::damaged(
-            "manifest/version/head.json",
-            "there are SSTs, but it is missing; nothing was deleted",
-        ));
+        return Err(Error::damaged(HEAD, "there are SSTs, but it is missing; nothing was deleted"));
     }
     let objects = listing.iter().filter(|listed| is_waste(listed)).map(|listed| Waste::new(listed, "sst")).collect();
     Ok(Garbage::among(listing.iter(), objects, head.to_string()))

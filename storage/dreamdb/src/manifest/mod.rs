@@ -6,7 +6,7 @@ mod node;
 
 use ciborium::Value;
 use compactd_storage::{Result, Store};
-pub use history::History;
+pub use history::{History, TRIM_KEY};
 pub use lineage::{Ancestry, LINEAGE_LIMIT, Tracks, parse_link};
 pub use node::{Node, NodeKey};
 
