@@ -76,6 +76,11 @@ def for_merge(world: World, target: Tips, source: Tips, message: str) -> str | N
         _sdk_compacted_later(only_on_target, only_on_source) or _sdk_compacted_later(only_on_source, only_on_target)
     ):
         return "the SDK compacted one side after compactd had published on the other"
+    publishes = [manifest["ts"] for manifest in target_history.values() if _is_by_compactd(manifest)]
+    publishes += [manifest["ts"] for manifest in only_on_source if _is_by_compactd(manifest)]
+    resends = world.resend_times.intersection(manifest["ts"] for manifest in only_on_target + only_on_source)
+    if "one side's own binding" in message and publishes and resends and min(publishes) < max(resends):
+        return "one side got only rows that it had, after compactd had published"
     return None
 
 

@@ -57,6 +57,8 @@ class World:
     sharded_jobs: list[ShardedJob] = field(default_factory=list)
     has_lost_old_versions: bool = False
     has_trimmed_history: bool = False
+    # The times of the tended copy's commits that sent rows again.
+    resend_times: set[int] = field(default_factory=set)
     manifests_deleted_by_sdk: set[str] = field(default_factory=set)
 
     anchors: list[int] = field(default_factory=list)

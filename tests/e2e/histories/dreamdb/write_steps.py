@@ -45,16 +45,23 @@ def _is_unused(world: World, anchor: int) -> bool:
     return all((field, anchor) not in world.written for field in world.profile.fields)
 
 
+def _append_again(world: World, name: str, ref: str, rows: list[Row]) -> None:
+    before = world.tips(ref)
+    _append(world, name, ref, rows)
+    if world.tips(ref) != before:
+        world.resend_times.add(world.tended.store.at(ref).manifest()["ts"])
+
+
 def resend(world: World, random: Random) -> None:
     if world.batches:
-        _append(world, "resend", world.choose_ref(random), random.choice(world.batches[-3:]))
+        _append_again(world, "resend", world.choose_ref(random), random.choice(world.batches[-3:]))
 
 
 def append_repeated(world: World, random: Random) -> None:
     ref = world.choose_ref(random)
     anchors = world.new_anchors(random) if random.random() < 0.5 else []
     anchors += world.old_anchors(random) + world.old_anchors(random)
-    _append(world, "append_repeated", ref, world.rows(ref, anchors))
+    _append_again(world, "append_repeated", ref, world.rows(ref, anchors))
 
 
 def overwrite(world: World, random: Random) -> None:
