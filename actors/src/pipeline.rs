@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use compactd_storage::{Clock, Dataset, Edit, Entropy, Error, ErrorKind, JobIo, Owner, Refusal, Result, prove};
+use compactd_storage::{
+    Clock, Dataset, Edit, Entropy, Error, ErrorKind, JobIo, Owner, Refusal, Result, check_outputs_exist, prove,
+};
+use futures::{StreamExt, stream};
 use ractor::{Actor, ActorRef};
 use tokio::sync::oneshot;
 
@@ -10,6 +13,9 @@ use crate::executor::Watched;
 use crate::publisher::Publisher;
 use crate::supervisor::{Message, Start, Supervisor};
 use crate::{Board, DatasetId, DatasetSpec, Executor, Limits, Report, Sensor};
+
+/// Enough to hide the round trips of a remote store, in little memory.
+const CHECKS_AT_ONCE: usize = 16;
 
 /// What the pipeline takes from the world around it.
 #[derive(Clone)]
@@ -62,16 +68,7 @@ impl Pipeline {
             .executor
             .run(async move {
                 let mut report = Report::default();
-                let (io, mut proven) = (JobIo::for_metadata(dataset.store()), Vec::new());
-                for mut edit in edits {
-                    match prove(&*dataset, &mut edit, &io).await {
-                        Ok(()) => proven.push(edit),
-                        Err(error) if error.kind() == ErrorKind::Defect => {
-                            report.refused.push(Refusal::of_edit(&edit, &error))
-                        }
-                        Err(error) => return Err(error),
-                    }
-                }
+                let proven = prove_again(&*dataset, edits, &mut report).await?;
                 let published = publisher.publish(&*dataset, &proven, &base, retries).await?;
                 let rejected = published.rejected.iter();
                 report.refused.extend(rejected.map(|(position, error)| Refusal::of_edit(&proven[*position], error)));
@@ -98,6 +95,33 @@ impl Pipeline {
         self.supervisor.stop(None);
         self.stopped().await;
     }
+}
+
+/// The edits whose stored outputs pass their check now. They may have lain in the store for hours since their worker
+/// checked them. The others go into `report`.
+async fn prove_again(dataset: &dyn Dataset, edits: Vec<Edit>, report: &mut Report) -> Result<Vec<Edit>> {
+    check_outputs_exist(dataset.store(), &edits).await?;
+    let io = &JobIo::for_metadata(dataset.store());
+    let check = |mut edit: Edit| async move {
+        if let Some(rows) = &mut edit.rows {
+            rows.written = None;
+        }
+        let outcome = prove(dataset, &mut edit, io).await;
+        (edit, outcome)
+    };
+    let mut checked = stream::iter(edits).map(check).buffered(dataset.store().read_overlap().min(CHECKS_AT_ONCE));
+    let mut proven = Vec::new();
+    while let Some((edit, outcome)) = checked.next().await {
+        match outcome {
+            Ok(()) => proven.push(edit),
+            Err(error) if error.kind() == ErrorKind::Defect => report.refused.push(Refusal::of_edit(&edit, &error)),
+            // The dataset that it was made for is gone.
+            Err(error) if error.kind() == ErrorKind::Expired => report.merges_dropped += 1,
+            Err(error) => return Err(error),
+        }
+    }
+    report.bytes_read = io.meter().bytes_read();
+    Ok(proven)
 }
 
 impl Drop for Pipeline {

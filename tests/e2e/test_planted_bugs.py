@@ -160,18 +160,22 @@ def as_the_first_release_wrote_it(store, key):
     content = json.dumps(result).encode()
     (store.root / key).unlink()
     store.write(f"{key.split('.')[0]}.{blake3(content).hexdigest()}.json", content)
-    return result["edits"]
 
 
-def test_a_job_result_of_the_first_release_is_checked_and_published(store):
+@pytest.mark.parametrize("field", ["embedding", "label"])
+@pytest.mark.parametrize("is_of_first_release", [False, True])
+def test_the_orchestrator_checks_the_outputs_again(store, is_of_first_release, field):
     datasets.mixed(store)
-    tracks, rows = store.track_hashes(), reads.rows(store.open())
+    rows = reads.rows(store.open())
     job = ("compact", store.url, "--of", 1, "--job-id", "job")
-    old_edits = as_the_first_release_wrote_it(store, report(*job, "--shard", 0)["result"])
-    edits.flip_byte(store, next(edit for edit in old_edits if edit["field"] == "label")["outputs"][0]["key"])
+    key = report(*job, "--shard", 0)["result"]
+    spoilt = next(edit for edit in json.loads(store.read(key))["edits"] if edit["field"] == field)
+    edits.flip_byte(store, spoilt["outputs"][0]["key"])
+    if is_of_first_release:
+        as_the_first_release_wrote_it(store, key)
 
-    refused = report(*job, "--orchestrate", expect=EXIT_REFUSED)["refused"]
+    outcome = report(*job, "--orchestrate", expect=EXIT_REFUSED)
 
-    assert [refusal["field"] for refusal in refused] == ["label"]
-    assert changed_fields(store, tracks) == {"embedding", *SCALARS} - {"label"}
+    assert [(refusal["field"], refusal["group"]) for refusal in outcome["refused"]] == [(field, spoilt["group"])]
+    assert outcome["merges"] == 9
     assert reads.rows(store.open()) == rows

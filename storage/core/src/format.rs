@@ -56,7 +56,7 @@ pub trait Dataset: Send + Sync {
         Ok(())
     }
 
-    /// The current version. While it is unchanged, this costs one request and returns the same `Arc`.
+    /// The current version. While it is unchanged, this costs a request or two and returns the same `Arc`.
     async fn survey(&self) -> Result<Arc<Survey>>;
 
     /// Checks the task's inputs and writes its outputs through `io`. Nothing is visible until a publish.
@@ -64,10 +64,7 @@ pub trait Dataset: Send + Sync {
 
     /// Decodes the stored outputs of an edit with the code of [`Dataset::verify`], and counts their rows.
     /// The pipeline calls it for each edit whose outputs were not checked in that way as they streamed out.
-    async fn check_outputs(&self, edit: &Edit, io: &JobIo) -> Result<RowCount> {
-        let _ = (edit, io);
-        Ok(RowCount::default())
-    }
+    async fn check_outputs(&self, edit: &Edit, io: &JobIo) -> Result<RowCount>;
 
     /// One attempt to commit edits atomically. Only metadata is read and written, and what is written is checked
     /// with the code of [`Dataset::verify`] before the pointer moves.
