@@ -48,6 +48,11 @@ impl Discovery {
         }
     }
 
+    /// A listing that the end of the process cut off would be logged as a failure.
+    pub async fn stop(mut self) {
+        self.watchers.shutdown().await;
+    }
+
     pub async fn changed(&mut self) {
         // We hold a sender, so the channel never closes.
         let _ = self.changes.changed().await;

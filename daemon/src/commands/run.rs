@@ -54,6 +54,7 @@ pub async fn run(global: &Global, arguments: Run) -> Result<()> {
         pipeline.reconfigure(context.config.limits.clone(), discovery.specs(&context));
     }
     systemd::stopping();
+    discovery.stop().await;
     pipeline.stop().await;
     tracing::info!("stopped");
     Ok(())
