@@ -26,6 +26,7 @@ class Options:
     data: Path
     scratch: Path
     """On the file system of `data`, so that hard links work."""
+    baseline: Path | None
 
     def scaled(self, count: int) -> int:
         return max(1, round(count * self.scale))
@@ -58,8 +59,8 @@ def _launch(*command: object) -> tuple[Cost, list[str]]:
     return Cost(**outcome["cost"]), output
 
 
-def compactd(url: str, *flags: str) -> Cost:
-    return _launch(BINARY, "compact", url, *flags)[0]
+def compactd(url: str, *flags: str, binary: Path = BINARY) -> Cost:
+    return _launch(binary, "compact", url, *flags)[0]
 
 
 def sdk(url: str, limit_seconds: int = 0) -> Cost:

@@ -8,6 +8,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import checks
 import growth
 import rate_limit
 import rfdb
@@ -25,6 +26,7 @@ SECTIONS = {
     "rate": rate_limit.run,
     "tonbo": tonbo.run,
     "rfdb": rfdb.run,
+    "checks": checks.run,
 }
 
 
@@ -49,6 +51,7 @@ def main() -> None:
         default=REPOSITORY / "target/bench",
         help="keeps the datasets, on the disk to measure (default: target/bench)",
     )
+    parser.add_argument("--baseline", type=Path, help="another compactd, for the section `checks` to compare with")
     args = parser.parse_args()
     if unknown := [name for name in args.sections if name not in SECTIONS]:
         parser.error(f"unknown section {unknown[0]}; choose from {', '.join(SECTIONS)}")
@@ -67,7 +70,7 @@ def main() -> None:
     for name in args.sections or SECTIONS:
         print(f"\n## {name}")
         with tempfile.TemporaryDirectory(prefix="scratch-", dir=data) as scratch:
-            SECTIONS[name](Options(args.runs, args.scale, data, Path(scratch)))
+            SECTIONS[name](Options(args.runs, args.scale, data, Path(scratch), args.baseline))
 
 
 if __name__ == "__main__":

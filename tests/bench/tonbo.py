@@ -7,6 +7,7 @@ import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from harness import MIB, Options, compactd, median, table
 from support.binary import REPOSITORY
@@ -27,10 +28,10 @@ def build_host() -> None:
     subprocess.run(["cargo", "build", *options], check=True)
 
 
-def fragmented(options: Options, rows: int, width: int) -> Table:
+def fragmented(options: Options, rows: int, width: int, binary: Path = HOST) -> Table:
     """Every SST spans the whole key range, and every key is written twice."""
     source = Table(DiskStore(options.scratch / f"tonbo-{rows}"))
-    with source.host(HOST, PATIENCE_SECONDS, width=width) as host:
+    with source.host(binary, PATIENCE_SECONDS, width=width) as host:
         for n in range(SSTS):
             with source.flushed():
                 host.call("fill", start=n // 2, step=SSTS // 2, count=rows)
