@@ -48,17 +48,19 @@ def publishing(world: World, name: str) -> Iterator[None]:
     tips = {ref: world.tips(ref) for ref in world.branches}
     hot = {ref: hot_fields(world.tended.store.at(ref)) for ref in world.branches}
     yield
-    for ref in world.branches:
-        if world.tips(ref) != tips[ref]:
-            world.effects[f"compactd {name}"] += 1
-            _check_no_branch_is_stranded(world, name, ref, tips)
-            _follow_flush(world, name, ref, hot[ref])
+    moved = [ref for ref in world.branches if world.tips(ref) != tips[ref]]
+    for ref in moved:
+        world.effects[f"compactd {name}"] += 1
+        _follow_flush(world, name, ref, hot[ref])
+    # After the flushes: a daemon that has flushed a branch may then move the trunk, since a union merge works again.
+    for ref in moved:
+        _check_no_branch_is_stranded(world, name, ref, tips)
 
 
 def _check_no_branch_is_stranded(world: World, name: str, moved: str, before: dict[str, Tips]) -> None:
     for ref, tips in before.items():
         was_ahead = ancestry.is_ahead(world.tended.store, tips.tended, of=before[moved].tended)
-        if was_ahead and ancestry.needs_fast_forward(world.plain.store, before[moved].plain, tips.plain):
+        if was_ahead and ancestry.needs_fast_forward(world.plain.store, before[moved].plain, world.tips(ref).plain):
             raise Difference("a branch is stranded", f"{name} moved {moved}, and only a fast-forward can merge {ref}")
 
 
