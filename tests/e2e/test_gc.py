@@ -149,24 +149,12 @@ def test_nothing_goes_that_the_sdks_gc_keeps(store, build):
     assert sizes(theirs).keys() <= store.list_keys()
 
 
-def h264_init():
-    """The least of an MP4 initialization segment that the SDK accepts."""
-
-    def box(kind, content):
-        return (8 + len(content)).to_bytes(4, "big") + kind + content
-
-    decoder = box(b"avcC", bytes.fromhex("0142001e ffe1 0004 6742001e 01 0004 68ce3880"))
-    samples = box(b"stsd", (1).to_bytes(8, "big") + box(b"avc1", bytes(78) + decoder))
-    media = box(b"hdlr", bytes(8) + b"vide" + bytes(13)) + box(b"minf", box(b"stbl", samples))
-    return box(b"ftyp", b"isom" + bytes(4)) + box(b"moov", box(b"trak", box(b"mdia", media)))
-
-
 def test_geometry_video_items_and_array_constants_read_as_before(store):
     schema = datasets.embedding_schema().add_geometry("points").add_video_item("film")
     datasets.create(store, schema, datasets.batches(), datasets.embedding_row)
     dataset = store.open()
     dataset.publish_geometry_cells("points", ANCHORS[0], bytes(10))
-    dataset.publish_prepared_video_item("film", b"first", 0, 10, h264_init(), [(b"fragment", 0, 10)])
+    dataset.publish_prepared_video_item("film", b"first", 0, 10, datasets.h264_init(), [(b"fragment", 0, 10)])
     dataset.add_array_constant("origin", [1.0, 2.0], dtype="f32", shape=[2])
 
     def everything():

@@ -156,6 +156,16 @@ def geometry(store):
     dataset.publish_geometry_cells("cloud", 1, bytes(range(30)))
 
 
+def video_item(store):
+    dataset = dreamdb.Dataset.create("main", dreamdb.Schema().add_video_item("clip"), backend=store.url)
+    dataset.publish_prepared_video_item("clip", b"key", 0, 10, datasets.h264_init(), [(b"frames", 0, 10)])
+
+
+def compressed_graph(store):
+    graph(store, range(30))
+    store.open().compress_graph_index("graph", bytes(dreamdb.publish_rabitq_compressor(store.url, datasets.DIM)), True)
+
+
 def indexed(store):
     datasets.mixed(store)
     dataset = store.open()
@@ -174,6 +184,8 @@ def paged_with_earlier_anchors(store):
     "build",
     [
         geometry,
+        video_item,
+        compressed_graph,
         indexed,
         paged_with_earlier_anchors,
         datasets.entity_keys,
@@ -195,6 +207,8 @@ def test_what_the_sdk_writes_is_healthy(store, build):
     [
         (geometry, "geometry-item/"),
         (geometry, "geometry-data/"),
+        (video_item, "/init/"),
+        (compressed_graph, "field=graph/graph-page/"),
         (indexed, "/text-index/"),
         (indexed, "tombstones/"),
         (datasets.entity_keys, "entity-key-index/"),

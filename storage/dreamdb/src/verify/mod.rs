@@ -13,7 +13,7 @@ use futures::{StreamExt, stream};
 
 use crate::cbor::{self, Cbor};
 use crate::hash::Hash;
-use crate::manifest::Manifest;
+use crate::manifest::{Manifest, Node};
 use crate::objects::Address;
 use crate::snapshot::{Content, FieldState, Snapshot};
 use crate::spatial::Entry;
@@ -61,7 +61,11 @@ pub async fn verify(io: &JobIo, hash: Hash) -> Result<Verification> {
                 }
             }
             Content::Graph(track) => report.record(&name, track.check(io).await.map(|(bytes, _)| bytes))?,
-            Content::Opaque => opaque::check_field(io, &mut locator, &field.node, &mut report).await?,
+            Content::Opaque => {
+                for node in [&field.node].into_iter().chain(exact_source(&snapshot.manifest, &field.node)) {
+                    opaque::check_field(io, &mut locator, node, &mut report).await?;
+                }
+            }
             Content::Refused(_) => {}
         }
     }
@@ -79,6 +83,13 @@ pub async fn verify(io: &JobIo, hash: Hash) -> Result<Verification> {
         }
     }
     Ok(report)
+}
+
+/// The raw graph that a compressed one reranks from, which is its parent in the lineage.
+fn exact_source<'a>(manifest: &'a Manifest, node: &Node) -> Option<&'a Node> {
+    let parent = manifest.tracks.parent_of(&node.key)?;
+    let is_raw_graph = parent.modality.contains(".graph.") && parent.modality != node.key.modality;
+    manifest.tracks.all_nodes().find(|node| is_raw_graph && node.key == *parent)
 }
 
 /// The models and indexes that the registry names.

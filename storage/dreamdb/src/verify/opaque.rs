@@ -13,7 +13,7 @@ use crate::manifest::Node;
 use crate::objects::{Address, Coverage};
 
 /// Directories whose objects are CBOR and name further objects.
-const INNER_KINDS: [&str; 4] = ["track", "index", "items", "geometry-item"];
+const INNER_KINDS: [&str; 5] = ["track", "index", "items", "geometry-item", "video-item"];
 
 /// Stored objects by the hash in their name.
 type Listing = BTreeMap<Hash, Vec<Listed>>;

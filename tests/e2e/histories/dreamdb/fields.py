@@ -114,15 +114,3 @@ def schema(fields: Sequence[str], required: bool, url: str, random: Random) -> A
         else:
             declared.add_video_item(field)
     return declared
-
-
-def h264_init() -> bytes:
-    """The least of an MP4 initialization segment that the SDK accepts."""
-
-    def box(kind: bytes, content: bytes) -> bytes:
-        return (8 + len(content)).to_bytes(4, "big") + kind + content
-
-    decoder = box(b"avcC", bytes.fromhex("0142001e ffe1 0004 6742001e 01 0004 68ce3880"))
-    samples = box(b"stsd", (1).to_bytes(8, "big") + box(b"avc1", bytes(78) + decoder))
-    media = box(b"hdlr", bytes(8) + b"vide" + bytes(13)) + box(b"minf", box(b"stbl", samples))
-    return box(b"ftyp", b"isom" + bytes(4)) + box(b"moov", box(b"trak", box(b"mdia", media)))

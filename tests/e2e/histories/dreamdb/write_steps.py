@@ -8,7 +8,7 @@ from typing import Any
 
 import dreamdb
 
-from support.datasets import Row
+from support.datasets import Row, h264_init
 from support.store import DiskStore
 
 from . import fields
@@ -248,7 +248,7 @@ def item(world: World, random: Random) -> None:
         _call(world, ref, "publish_geometry_cells", "geometry", anchor, content)
     else:
         key = random.choice(ENTITY_KEYS).encode()
-        _call(world, ref, "publish_prepared_video_item", "film", key, anchor, 1, fields.h264_init(), [(content, 0, 1)])
+        _call(world, ref, "publish_prepared_video_item", "film", key, anchor, 1, h264_init(), [(content, 0, 1)])
 
 
 def add_field(world: World, random: Random) -> None:
