@@ -176,3 +176,13 @@ def test_a_consolidation_that_changes_nothing_succeeds(store):
     outcome = report("consolidate", store.url)
 
     assert (outcome["manifest"], outcome["merges_dropped"]) == (None, 0)
+
+
+def test_the_track_before_a_consolidation_leaves_the_lineage_so_that_the_sdk_may_return_to_it(store):
+    graph(store, range(20), range(20, 30))
+    before = store.nodes()["graph"]
+
+    report("consolidate", store.url)
+
+    assert before not in [store.nodes()["graph"], *store.manifest()["tracks"]["lineage"]]
+    store.open().consolidate_graph("graph")

@@ -141,6 +141,10 @@ def with_fresh_graph(store):
     store.open().append_graph_nodes("graph", samples(range(20, 30)))
 
 
+def thumbnail(ref, anchor):
+    return lambda store: store.at(ref).open().add_image_layer("thumb", "embedding", [(anchor, b"small")], "png")
+
+
 def delete(anchors):
     return lambda store: store.open().delete(anchors)
 
@@ -161,6 +165,7 @@ HISTORIES = {
         *(branch, COMPACT, vectors("work", [98])),
     ],
     "scalar layer": [with_scalar_layer, branch, scores("work", [98]), scores("work", [99]), COMPACT],
+    "image layer": [thumbnail("main", 1), branch, COMPACT, thumbnail("main", 2), thumbnail("work", 3)],
     "both sides": [branch, COMPACT, COMPACT_BRANCH, append("work", [99])],
     "both sides, branch first": [branch, COMPACT_BRANCH, COMPACT, append("main", [99])],
     "both sides, one with a cut": [branch, vectors("work", [99]), CUT, COMPACT_BRANCH],

@@ -125,7 +125,8 @@ fn describe_trim(trim: &TrimReport, actions: Actions) -> Vec<String> {
     if !trim.detached.is_empty() {
         let branches = quoted(&trim.detached);
         lines.push(format!(
-            "Merged already, and not mergeable again after a trim: {branches}. Branch anew for more work."
+            "These have no commit that the trunk lacks, and cannot be merged after a trim: {branches}. \
+             Branch anew for more work."
         ));
     }
     for waiting in &trim.waiting {
@@ -142,7 +143,11 @@ fn describe_history(history: &HistoryReport, actions: Actions) -> Vec<String> {
     let mut lines = Vec::new();
     if history.manifests > 0 {
         let (size, count) = (bytes(history.bytes), history.manifests);
-        let remedy = if actions.trims_history { "" } else { " --trim-history lets them go." };
+        let remedy = if actions.trims_history {
+            " Snapshots, tags, `publish_to` Refs and Refs that wait keep theirs."
+        } else {
+            " --trim-history lets them go."
+        };
         lines.push(format!("{size} in {count} Manifests stay only as history, which union merges need.{remedy}"));
     }
     if history.is_cut && !actions.trims_history {

@@ -69,7 +69,10 @@ impl Draft {
                 draft.objects.push(track);
                 draft.has_changes = true;
                 // A Track that the field has had before keeps its ancestry, which other Refs may share.
-                if is_new {
+                if is_new && matches!(field.content, Content::Graph(_)) {
+                    // The SDK's own pruning may lead back to the old Track, and it fails if the lineage has that.
+                    draft.manifest.tracks.replace_parent(&field.node);
+                } else if is_new {
                     cuttable.push(&field.node);
                     purged.extend(field.is_purged.then_some(&field.node));
                 }

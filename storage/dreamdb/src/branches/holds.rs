@@ -112,7 +112,11 @@ impl<'a> Holds<'a> {
             && matches!(field.content, Content::Spatial(_))
             && base_set.is_subset(&their_set)
             && their_set.difference(&base_set).all(|bucket| own_set.contains(bucket));
+        // An image layer that both sides compute again merges only if its parent has one Track on both.
+        let carries_image_layer = field.node == theirs.node
+            && [self.own, &relative.tip].iter().any(|side| side.manifest.tracks.has_image_layer_on(&field.node));
         if is_delicate_layer
+            || carries_image_layer
             || they_add_nothing
             || self.shares_text_index(field, relative)
             || relative.spoiling_tracks.contains(&field.node.key.address)
@@ -168,15 +172,12 @@ impl<'a> Holds<'a> {
         (!branches.is_empty()).then(|| note(&format!("`{}` waits", kind.name()), &Vec::from_iter(branches)))
     }
 
-    /// What `status` says of the branches that have commits to merge or stand at our tip.
+    /// What `status` says of the branches.
     pub fn describe(&self) -> Vec<String> {
         if let Some(hold) = &self.ref_hold {
             return vec![hold.clone()];
         }
-        let is_behind =
-            |relative: &Relative| relative.tip.hash == relative.base.hash && relative.tip.hash != self.own.hash;
-        let branches: Vec<&str> =
-            self.protected().filter(|(_, relative)| !is_behind(relative)).map(|(name, _)| name).collect();
+        let branches: Vec<&str> = self.protected().map(|(name, _)| name).collect();
         let what_waits = "retraining and all else that changes the registry waits";
         Vec::from_iter((!branches.is_empty()).then(|| note(what_waits, &branches)))
     }

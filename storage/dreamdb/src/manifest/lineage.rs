@@ -128,8 +128,7 @@ impl Tracks {
             |node: &&Node| fields.iter().any(|field| field.is_same_field(node)) && self.why_uncuttable(node).is_none();
         let children: Vec<NodeKey> = self.active.iter().filter(is_cut).map(|node| node.key.clone()).collect();
         // An image layer is recomputed onto its parent's current Track, which must descend from the one in its role.
-        let recomputable = self.active.iter().filter(|node| node.key.modality.starts_with("image."));
-        let needed: BTreeSet<Hash> = recomputable.filter_map(Node::layer_of).collect();
+        let needed = self.image_layer_parents();
         let Some(graph) = &mut self.ancestry else { return };
         if children.is_empty() {
             return;
@@ -142,6 +141,27 @@ impl Tracks {
             };
         }
         self.drop_unreachable();
+    }
+
+    /// The Tracks that the roles of image layers name.
+    fn image_layer_parents(&self) -> BTreeSet<Hash> {
+        self.active.iter().filter(|node| node.key.modality.starts_with("image.")).filter_map(Node::layer_of).collect()
+    }
+
+    pub fn has_image_layer_on(&self, field: &Node) -> bool {
+        let parents = self.image_layer_parents();
+        self.all_nodes().any(|node| parents.contains(&node.key.address) && node.is_same_field(field))
+    }
+
+    /// Lets the field's active Track take the place of its parent `old`, instead of following it.
+    pub fn replace_parent(&mut self, old: &Node) {
+        let Some(child) = self.active.iter().find(|node| node.is_same_field(old)) else { return };
+        if let Some(graph) = &mut self.ancestry
+            && let Some(grandparent) = graph.edges.get(&old.key).cloned()
+        {
+            graph.edges.insert(child.key.clone(), grandparent);
+            self.drop_unreachable();
+        }
     }
 
     /// By field name, supposing that `cuttable` are cut.

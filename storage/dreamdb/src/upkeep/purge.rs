@@ -124,6 +124,10 @@ pub async fn still_holding(store: &Store, own_name: &str, snapshot: &Snapshot) -
         return Ok(Vec::new());
     }
     let mut holders = Vec::new();
+    if let Some((source, _)) = manifest.mirrored(own_name) {
+        holders
+            .push(format!("this Ref, which is the `publish_to` copy of `{source}`; purge that one, and publish again"));
+    }
     for (name, hash) in refs::roots(store).await?.into_iter().filter(|(name, _)| name != own_name) {
         let is_related = |other: Manifest| other.tracks.active.iter().any(|node| snapshot.field_like(node).is_some());
         if Manifest::load(store, hash).await.map_or(true, is_related) {

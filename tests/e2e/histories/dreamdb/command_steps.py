@@ -95,6 +95,12 @@ def purge(world: World, random: Random) -> None:
         run(world, "purge", "--ref", world.choose_ref(random))
 
 
+def _has_few_vectors(world: World, ref: str, field: str) -> bool:
+    """Fewer than it takes to train three centroids."""
+    store = world.tended.store.at(ref)
+    return len({anchor for bucket in store.buckets(field) for anchor in (bucket.start, bucket.end - 1)}) < 3
+
+
 def retrain(world: World, random: Random) -> None:
     ref = world.choose_ref(random)
     # Retraining needs exact vectors and the cosine metric.
@@ -105,7 +111,7 @@ def retrain(world: World, random: Random) -> None:
     field = random.choice(embeddings)
     flags = random.choice((("--algorithm", "ivf", "--cells", 3), ("--algorithm", "imi", "--cells", 4)))
     with publishing(world, "retrain"):
-        run(world, "retrain", "--ref", ref, "--field", field, *flags)
+        run(world, "retrain", "--ref", ref, "--field", field, *flags, may_not_apply=_has_few_vectors(world, ref, field))
 
 
 def consolidate(world: World, random: Random) -> None:

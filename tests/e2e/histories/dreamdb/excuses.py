@@ -71,6 +71,9 @@ def for_merge(world: World, target: Tips, source: Tips, message: str) -> str | N
     # A publish while such a branch was already pending is caught when it happens, so this branch changed later.
     if any(map(_is_by_compactd, only_on_target)) and ancestry.needs_fast_forward(plain, target.plain, source.plain):
         return "a branch came to need a fast-forward after compactd had published"
+    has_published = any(map(_is_by_compactd, target_history.values()))
+    if "incomparable merge bases" in message and has_published and len(world.branches) > 2:
+        return "union merges in place of fast-forwards have crossed"
     is_about_rewrites = "both rewrote" in message or "one side's own binding" in message
     if is_about_rewrites and (
         _sdk_compacted_later(only_on_target, only_on_source) or _sdk_compacted_later(only_on_source, only_on_target)
