@@ -173,7 +173,7 @@ HISTORIES = {
     "everything is purged": [branch, delete(range(30)), ("purge",), append("work", [99])],
     "the branch resends a batch": [branch, append("work", range(20, 30)), COMPACT],
     "both append one batch": [branch, append("work", [99]), append("main", [99]), COMPACT],
-    "back to an earlier Track": [COMPACT, branch, append("main", range(30)), CUT, append("work", [99])],
+    "back to an earlier Track": [COMPACT, branch, vectors("main", range(30)), CUT, append("work", [99])],
     "retrain": [branch, ("retrain",), append("work", [99])],
     "consolidate": [with_fresh_graph, branch, ("consolidate",), vectors("work", [99])],
     "flush": [lambda store: datasets.append_hot(store, [98]), branch, ("flush",), vectors("work", [99])],

@@ -163,7 +163,9 @@ def video_item(store):
 
 def compressed_graph(store):
     graph(store, range(30))
-    store.open().compress_graph_index("graph", bytes(dreamdb.publish_rabitq_compressor(store.url, datasets.DIM)), True)
+    dreamdb.publish_rabitq_compressor(store.url, datasets.DIM)
+    [compressor] = (store.root / "vector-compressor").iterdir()
+    store.open().compress_graph_index("graph", compressor.read_bytes(), rerank=True)
 
 
 def indexed(store):
