@@ -17,7 +17,7 @@ pub fn describe(store: &Store, manifest: &Manifest, threshold: usize) -> Result<
     for segment in manifest.segments() {
         let kind = if segment.segment_type == Kind::Nodes { "nodes" } else { "edges" };
         let fragment = fragment(store, segment)?;
-        groups.entry(format!("{:02}/{kind}", segment.shard_id)).or_default().push(fragment.clone());
+        groups.entry(format!("{:02}/{kind}", segment.shard_id)).or_default().push(fragment);
         fragments.push(fragment);
     }
     let mut level0: BTreeMap<u16, usize> = BTreeMap::new();

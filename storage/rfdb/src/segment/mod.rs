@@ -203,8 +203,8 @@ mod tests {
     fn a_fingerprint_depends_on_every_column_and_on_the_shard() {
         let original = Record { numbers: [1, 2], strings: ["a", "b", "c", "d", "e"] };
         let mut records = vec![original; 9];
-        for column in 0..5 {
-            records[column].strings[column] = "other";
+        for (column, record) in records.iter_mut().enumerate().take(5) {
+            record.strings[column] = "other";
         }
         records[5].numbers[0] += 1 << 100;
         records[6].numbers[1] += 1;
