@@ -5,8 +5,16 @@ use compactd_simulation::world::Bug;
 
 #[test]
 fn nothing_is_lost_under_faults_and_the_backlog_drains() {
-    let tallies: Vec<_> = (0..50).map(|seed| run(seed, None).unwrap_or_else(|failure| panic!("{failure}"))).collect();
-    assert!(tallies.iter().any(|tally| tally.faults > 10 && tally.crashes > 0 && tally.publishes > 3));
+    // Which seeds are rough changes with every request that the pipeline makes, so this goes on until one was.
+    let mut had_rough_run = false;
+    for seed in 0..500 {
+        let tally = run(seed, None).unwrap_or_else(|failure| panic!("{failure}"));
+        had_rough_run |= tally.faults > 10 && tally.crashes > 0 && tally.publishes > 3;
+        if had_rough_run && seed >= 50 {
+            return;
+        }
+    }
+    panic!("no run had many faults, a crash and several publishes");
 }
 
 #[test]
