@@ -4,21 +4,26 @@
 use std::sync::LazyLock;
 
 use compactd_config::{Config, Sources};
+use compactd_dreamdb::DreamDb;
+use compactd_rfdb::Rfdb;
+use compactd_storage::Format;
+use compactd_tonbo::Tonbo;
 
 fn config(bytes: &[u8]) {
     // `listen` is the one key whose parser could look a name up.
     if !String::from_utf8_lossy(bytes).replace('\0', "").contains("metrics") {
-        let _ = Sources::from_bytes(bytes, "/".as_ref()).and_then(|sources| Config::load(&sources));
+        let schemas = [DreamDb.schema(), Tonbo.schema(), Rfdb.schema()];
+        let _ = Sources::from_bytes(bytes, "/".as_ref()).and_then(|sources| Config::load(&sources, &schemas));
     }
 }
 
 static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_TARGET").as_deref() {
     Ok("config") => config,
-    Ok("dreamdb-manifest") => compactd_dreamdb::decoders::manifest,
-    Ok("dreamdb-index") => compactd_dreamdb::decoders::index,
-    Ok("dreamdb-payload") => compactd_dreamdb::decoders::payload,
-    Ok("tonbo-manifest") => compactd_tonbo::decode_for_fuzzing,
-    Ok("rfdb") => compactd_rfdb::decode_for_fuzzing,
+    Ok("dreamdb-manifest") => compactd_dreamdb::fuzzing::manifest,
+    Ok("dreamdb-index") => compactd_dreamdb::fuzzing::index,
+    Ok("dreamdb-payload") => compactd_dreamdb::fuzzing::payload,
+    Ok("tonbo-manifest") => compactd_tonbo::fuzzing::manifest,
+    Ok("rfdb") => compactd_rfdb::fuzzing::decode,
     other => panic!("FUZZ_TARGET is {other:?}"),
 });
 

@@ -1,15 +1,13 @@
 //! Where calls into a format run.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::panic::AssertUnwindSafe;
 
-use compactd_storage::{BACKGROUND, Error, Result, tally_requests};
+use compactd_storage::{BACKGROUND, Error, Result};
 use futures::FutureExt;
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+/// Calls into a format may block on a disk or on hashing.
 #[derive(Clone, Copy, Debug)]
 pub enum Executor {
     /// On a thread of its own, where hashing and local IO block nothing else.
@@ -44,41 +42,10 @@ impl Executor {
     }
 }
 
-/// Runs one dataset's surveys and publishes, and gives up on those that hang.
-#[derive(Clone)]
-pub struct Watched {
-    executor: Executor,
-    /// A thread that is stuck in a system call cannot be cancelled. This bounds how many one dead mount can take.
-    threads: Arc<Semaphore>,
-}
-
-impl Watched {
-    pub fn new(executor: Executor) -> Watched {
-        Watched { executor, threads: Arc::new(Semaphore::new(4)) }
-    }
-
-    /// Fails once `work` has made no request for `timeout`.
-    pub async fn run<T: Send + 'static>(
-        &self,
-        timeout: Duration,
-        work: impl Future<Output = Result<T>> + Send + 'static,
-    ) -> Result<T> {
-        let requests = Arc::<AtomicU64>::default();
-        let work = tally_requests(requests.clone(), work);
-        let progress = || requests.load(Relaxed);
-        let mut running = std::pin::pin!(async {
-            let thread = self.threads.clone().acquire_owned().await;
-            self.executor.run(work.inspect(move |_| drop(thread))).await
-        });
-        loop {
-            let before = progress();
-            match tokio::time::timeout(timeout, &mut running).await {
-                Ok(outcome) => return outcome,
-                Err(_) if progress() == before => {
-                    return Err(Error::unavailable(format!("no answer within `stall_timeout` ({timeout:?})")));
-                }
-                Err(_) => {}
-            }
-        }
-    }
+/// Turns a panic in `work` into an error, so that it fails one call and not the actor that made it.
+pub async fn catching_panics<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        Err(Error::unavailable(format!("compactd panicked: {}", text.unwrap_or("no message"))))
+    })
 }

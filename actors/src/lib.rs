@@ -1,36 +1,39 @@
-//! The pipeline that every command shares: survey, plan, execute, publish. It knows no storage format.
+//! The pipeline that every command shares. It knows no storage format.
 //!
-//! The four actors (`supervisor`, `planner`, `worker`, `publisher`) hold messages and lifetimes. The decisions
-//! are in plain modules beside them.
+//! A *survey* shows a dataset's fragments. A *plan* chooses *tasks* from it: merges, or upkeep. A worker takes an
+//! *assignment* of one or more tasks, and turns each into an *edit*. A *publish* commits a *batch* of edits.
+//!
+//! ```text
+//! supervisor ─┬─ pressure monitor      samples the machine's load
+//!             ├─ dataset, one per Ref  surveys, holds the lease, decides what comes next
+//!             │    └─ publisher        edits → one compare-and-swap
+//!             ├─ policy                survey → plan
+//!             └─ worker pool           permits, memory, turns between datasets
+//!                  └─ workers          tasks → edits
+//! ```
+//!
+//! Mailboxes are unbounded, so a dataset sends its next request of a kind only once the last has been answered.
 
-mod board;
-mod child;
-mod crew;
-mod cycle;
+mod backoff;
+mod dataset;
 mod executor;
-mod export;
-mod lease_keeper;
-mod managed;
 mod pipeline;
-mod planner;
-mod planning;
+mod policy;
 mod pressure;
 mod publisher;
-mod quarantine;
-mod report;
-mod sensor;
+mod runtime;
 mod settings;
-mod summary;
+mod stall_guard;
+mod status;
 mod supervisor;
-mod surveying;
 mod worker;
 
-pub use board::{Board, DatasetBoard, DatasetStatus, Deferral};
 pub use executor::Executor;
-pub use pipeline::{Pipeline, Runtime};
-pub use planning::{Circumstances, Plan, plan};
-pub use pressure::{PressureRules, Sample};
-pub use report::Report;
-pub use sensor::{Sensor, SystemSensor};
-pub use settings::{DatasetId, DatasetSpec, Limits, Opener, PlanRules, PublishRules};
-pub use summary::FieldSummary;
+pub use pipeline::Pipeline;
+pub use policy::{Plan, PlanContext, plan};
+pub use pressure::{Sensor, SystemSensor};
+pub use runtime::Runtime;
+pub use settings::{DatasetId, DatasetSpec, Limits, Opener, PlanRules, PressureRules, PublishRules};
+pub use status::{
+    Condition, DatasetEntry, DatasetStatus, Deferral, FieldSummary, PressureSample, Report, Stage, StatusRegistry,
+};

@@ -2,87 +2,77 @@
 
 use std::sync::Arc;
 
-use compactd_storage::{
-    Clock, Dataset, Edit, Entropy, Error, ErrorKind, JobIo, Owner, Refusal, Result, check_outputs_exist, prove,
-};
+use compactd_storage::{Dataset, Edit, Error, ErrorKind, Refusal, Result, TaskIo, check_outputs_exist, prove};
 use futures::{StreamExt, stream};
 use ractor::{Actor, ActorRef};
 use tokio::sync::oneshot;
 
-use crate::executor::Watched;
-use crate::publisher::Publisher;
-use crate::supervisor::{Message, Start, Supervisor};
-use crate::{Board, DatasetId, DatasetSpec, Executor, Limits, Report, Sensor};
+use crate::publisher::{Publication, Publisher};
+use crate::runtime::Runtime;
+use crate::settings::{DatasetSpec, Limits};
+use crate::status::Report;
+use crate::supervisor::{Supervisor, SupervisorMessage, SupervisorStart};
 
 /// Enough to hide the round trips of a remote store, in little memory.
 const CHECKS_AT_ONCE: usize = 16;
 
-/// What the pipeline takes from the world around it.
-#[derive(Clone)]
-pub struct Runtime {
-    pub executor: Executor,
-    pub clock: Arc<dyn Clock>,
-    pub entropy: Entropy,
-    pub board: Board,
-    pub sensor: Arc<dyn Sensor>,
-    pub owner: Owner,
-}
-
-/// Dropping it stops the actors at once, as a crash would.
+/// The running actors. Dropping it stops them at once, and nothing more is published.
 pub struct Pipeline {
-    supervisor: ActorRef<Message>,
+    supervisor: ActorRef<SupervisorMessage>,
 }
 
 impl Pipeline {
-    async fn spawn(start: Start) -> Result<Pipeline> {
-        let spawned = Supervisor::spawn(None, Supervisor, start).await;
+    async fn spawn(runtime: Runtime, start: SupervisorStart) -> Result<Pipeline> {
+        let spawned = Supervisor::spawn(None, Supervisor(runtime), start).await;
         Ok(Pipeline { supervisor: spawned.map_err(|cause| Error::io("start", "the supervisor", cause))?.0 })
     }
 
     /// Keeps `datasets` compacted until it is stopped.
     pub async fn start(runtime: Runtime, limits: Limits, datasets: Vec<DatasetSpec>) -> Result<Pipeline> {
-        Pipeline::spawn(Start { runtime, limits, datasets, reply: None }).await
+        Pipeline::spawn(runtime, SupervisorStart { limits, datasets, reply: None }).await
     }
 
-    /// One cycle, with one publish at its end. Someone is waiting for it, so it puts nothing off.
-    pub async fn run_once(runtime: Runtime, mut limits: Limits, mut dataset: DatasetSpec) -> Result<Report> {
-        (limits.pressure.enabled, dataset.publish.after_quiet, dataset.plan.max_cycle_bytes) = (false, None, u64::MAX);
-        dataset.plan.does_due_chores = false;
-        let (reply, outcome) = oneshot::channel();
-        let _pipeline = Pipeline::spawn(Start { runtime, limits, datasets: vec![dataset], reply: Some(reply) }).await?;
-        outcome.await.unwrap_or_else(|_| Err(Error::unavailable("the supervisor stopped unexpectedly")))
+    /// One survey, its tasks, and one publish at the end.
+    pub async fn run_once(runtime: Runtime, mut limits: Limits, dataset: DatasetSpec) -> Result<Report> {
+        limits.pressure.enabled = false;
+        let (sender, outcome) = oneshot::channel();
+        let reply = Box::new(move |outcome| drop(sender.send(outcome)));
+        let start = SupervisorStart { limits, datasets: vec![dataset.for_one_shot()], reply: Some(reply) };
+        let _pipeline = Pipeline::spawn(runtime, start).await?;
+        outcome.await.unwrap_or_else(|_| Err(Error::unavailable("an actor of the pipeline stopped unexpectedly")))
     }
 
-    /// The last step of a cycle alone, for edits that other processes have made on `base`.
+    /// The last step of a one-shot run alone, for edits that other processes have made on `base`.
     pub async fn publish(
         runtime: Runtime,
-        id: &DatasetId,
+        spec: &DatasetSpec,
         dataset: Arc<dyn Dataset>,
         edits: Vec<Edit>,
         base: String,
-        retries: u32,
     ) -> Result<Report> {
-        let publisher =
-            Publisher { calls: Watched::new(runtime.executor), entropy: runtime.entropy, board: runtime.board.add(id) };
-        runtime
-            .executor
-            .run(async move {
-                let mut report = Report::default();
-                let proven = prove_again(&*dataset, edits, &mut report).await?;
-                let published = publisher.publish(&*dataset, &proven, &base, retries).await?;
-                let rejected = published.rejected.iter();
-                report.refused.extend(rejected.map(|(position, error)| Refusal::of_edit(&proven[*position], error)));
-                report.count(&proven, &published);
-                report.conflicts = publisher.board.status().totals.conflicts;
-                Ok(report)
-            })
-            .await
+        let registration = runtime.status.register(&spec.id);
+        let publisher = Publisher { entropy: runtime.entropy, status: registration.entry.clone() };
+        let (retries, may_cut_lineage) = (spec.publish.retries, spec.plan.may_cut_lineage());
+        let publish = async move {
+            let mut report = Report::default();
+            let edits = prove_again(&*dataset, edits, &mut report).await?.into();
+            let publication = Publication { edits, base, retries, may_cut_lineage };
+            let (outcome, conflicts) = publisher.publish(&*dataset, &publication).await;
+            let published = outcome?;
+            for (position, error) in &published.rejected {
+                report.refused.push(Refusal::of_edit(&publication.edits[*position], error));
+            }
+            report.count(&publication.edits, &published);
+            report.conflicts = u64::from(conflicts);
+            Ok(report)
+        };
+        runtime.executor.run(publish).await
     }
 
-    /// Takes new settings. A dataset that stays keeps its work under way, unless it has to be opened differently.
+    /// Takes new settings. A dataset that stays keeps its lease, its work under way and the time of its last publish.
     pub fn reconfigure(&self, limits: Limits, datasets: Vec<DatasetSpec>) {
         // If the supervisor is gone, `stopped` says so.
-        drop(self.supervisor.cast(Message::Reconfigure(limits, datasets)));
+        drop(self.supervisor.cast(SupervisorMessage::Reconfigure(limits, datasets)));
     }
 
     /// Resolves when the supervisor has stopped, for whatever reason.
@@ -90,9 +80,9 @@ impl Pipeline {
         let _ = self.supervisor.wait(None).await;
     }
 
-    /// Abandons the merges under way. Nothing refers to their outputs, so nothing is lost.
+    /// Abandons the merges under way, publishes the finished ones where the settings allow, and gives the leases back.
     pub async fn stop(self) {
-        self.supervisor.stop(None);
+        drop(self.supervisor.cast(SupervisorMessage::Shutdown));
         self.stopped().await;
     }
 }
@@ -101,7 +91,7 @@ impl Pipeline {
 /// checked them. The others go into `report`.
 async fn prove_again(dataset: &dyn Dataset, edits: Vec<Edit>, report: &mut Report) -> Result<Vec<Edit>> {
     check_outputs_exist(dataset.store(), &edits).await?;
-    let io = &JobIo::for_metadata(dataset.store());
+    let io = &TaskIo::for_metadata(dataset.store());
     let check = |mut edit: Edit| async move {
         if let Some(rows) = &mut edit.rows {
             rows.written = None;

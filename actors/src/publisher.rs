@@ -1,97 +1,159 @@
-//! The publisher, one per dataset: commits a batch of edits, and applies it to the new tip after a lost CAS.
+//! The publisher, one per dataset: makes its commits, one at a time, and tries again on the new tip after a lost CAS.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Commit, Dataset, Edit, Entropy, ErrorKind, Published, Result, check_outputs_exist};
+use compactd_storage::{Commit, Dataset, Edit, Entropy, ErrorKind, LineageCut, Published, Result, check_outputs_exist};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::time::{Instant, sleep};
 
-use crate::DatasetBoard;
-use crate::executor::Watched;
+use crate::backoff::back_off;
+use crate::executor::Executor;
+use crate::runtime::Reply;
+use crate::stall_guard::StallGuard;
+use crate::status::DatasetEntry;
 
 /// A CAS is lost just after a writer's commit, which is the best moment to try again; so these do not wait.
 const IMMEDIATE_RETRIES: u32 = 3;
+const FIRST_CONFLICT_DELAY: Duration = Duration::from_millis(100);
+const LONGEST_CONFLICT_DELAY: Duration = Duration::from_secs(1);
 /// Repeating a publish that failed in the store also settles whether it landed.
 const STORE_RETRIES: u32 = 2;
+const STORE_RETRY_DELAY: Duration = Duration::from_millis(200);
 
-pub struct PublishRequest {
+pub struct PublisherMessage {
     pub dataset: Arc<dyn Dataset>,
-    pub edits: Arc<[Edit]>,
-    /// The version that the edits were made on.
-    pub base: String,
-    pub retries: u32,
+    /// How long it may get nowhere.
     pub timeout: Duration,
-    pub reply: Box<dyn FnOnce(Result<Published>) + Send>,
+    pub request: Request,
+}
+
+pub enum Request {
+    Publish(Publication, Reply<(Result<Published>, u32)>),
+    CutLineage(Reply<Result<LineageCut>>),
+}
+
+/// A batch of edits, and the terms on which it is committed.
+pub struct Publication {
+    pub edits: Arc<[Edit]>,
+    /// The version that the first try expects.
+    pub base: String,
+    /// How often it may go on to a newer version.
+    pub retries: u32,
+    pub may_cut_lineage: bool,
 }
 
 #[derive(Clone)]
 pub struct Publisher {
-    pub calls: Watched,
     pub entropy: Entropy,
-    pub board: Arc<DatasetBoard>,
+    pub status: Arc<DatasetEntry>,
 }
 
 impl Actor for Publisher {
-    type Msg = PublishRequest;
-    type State = ();
-    type Arguments = ();
+    type Msg = PublisherMessage;
+    type State = StallGuard;
+    type Arguments = Executor;
 
-    async fn pre_start(&self, _: ActorRef<PublishRequest>, (): ()) -> Result<(), ActorProcessingErr> {
-        Ok(())
+    async fn pre_start(
+        &self,
+        _: ActorRef<PublisherMessage>,
+        executor: Executor,
+    ) -> Result<StallGuard, ActorProcessingErr> {
+        Ok(StallGuard::new(executor))
     }
 
     async fn handle(
         &self,
-        _: ActorRef<PublishRequest>,
-        request: PublishRequest,
-        (): &mut (),
+        _: ActorRef<PublisherMessage>,
+        message: PublisherMessage,
+        calls: &mut StallGuard,
     ) -> Result<(), ActorProcessingErr> {
-        let PublishRequest { dataset, edits, base, retries, timeout, reply } = request;
-        let publisher = self.clone();
-        reply(self.calls.run(timeout, async move { publisher.publish(&*dataset, &edits, &base, retries).await }).await);
+        let (PublisherMessage { dataset, timeout, request }, publisher) = (message, self.clone());
+        match request {
+            Request::Publish(publication, reply) => {
+                let publish = async move { Ok(publisher.publish(&*dataset, &publication).await) };
+                reply(calls.run(timeout, publish).await.unwrap_or_else(|error| (Err(error), 0)));
+            }
+            Request::CutLineage(reply) => {
+                reply(calls.run(timeout, async move { publisher.cut_lineage(&*dataset).await }).await);
+            }
+        }
         Ok(())
     }
 }
 
 impl Publisher {
-    pub async fn publish(&self, dataset: &dyn Dataset, edits: &[Edit], base: &str, retries: u32) -> Result<Published> {
-        let started = Instant::now();
-        dataset.store().check_conditional_writes(&self.entropy).await?;
-        check_outputs_exist(dataset.store(), edits).await?;
-        let (mut conflicts, mut store_failures) = (0, 0);
-        loop {
-            let error = match dataset.publish(Commit { edits, base: (conflicts == 0).then_some(base) }).await {
-                Ok(published) => {
-                    self.board.observe_publish(started.elapsed());
+    /// Returns the outcome, and how often another commit came first.
+    pub async fn publish(&self, dataset: &dyn Dataset, publication: &Publication) -> (Result<Published>, u32) {
+        let Publication { edits, base, retries, may_cut_lineage } = publication;
+        let began = Instant::now();
+        let mut retrying = Retrying { publisher: self, retries: *retries, conflicts: 0, store_failures: 0 };
+        let outcome = async {
+            dataset.store().check_conditional_writes(&self.entropy).await?;
+            check_outputs_exist(dataset.store(), edits).await?;
+            loop {
+                let base = (retrying.conflicts == 0).then_some(base.as_str());
+                let attempt = dataset.publish(Commit { edits, base, may_cut_lineage: *may_cut_lineage }).await;
+                if let Some(published) = retrying.settle(attempt).await? {
+                    self.status.record_publish_duration(began.elapsed());
                     return Ok(published);
                 }
-                Err(error) => error,
-            };
-            match error.kind() {
-                ErrorKind::Conflict => {
-                    conflicts += 1;
-                    self.board.update(|status| status.totals.conflicts += 1);
-                    if conflicts > retries {
-                        return Err(error);
-                    }
-                    let id = &self.board.id;
-                    tracing::warn!(
-                        dataset = id.dataset,
-                        r#ref = id.ref_name,
-                        conflicts,
-                        "lost the CAS; applying the merges to the new tip"
-                    );
-                    if conflicts > IMMEDIATE_RETRIES {
-                        sleep(Duration::from_millis(100).mul_f64(self.entropy.fraction())).await;
-                    }
-                }
-                ErrorKind::Unavailable if store_failures < STORE_RETRIES => {
-                    store_failures += 1;
-                    sleep(Duration::from_millis(200) * store_failures).await;
-                }
-                _ => return Err(error),
+            }
+        };
+        (outcome.await, retrying.conflicts)
+    }
+
+    async fn cut_lineage(&self, dataset: &dyn Dataset) -> Result<LineageCut> {
+        dataset.store().check_conditional_writes(&self.entropy).await?;
+        let mut retrying = Retrying { publisher: self, retries: IMMEDIATE_RETRIES, conflicts: 0, store_failures: 0 };
+        loop {
+            if let Some(cut) = retrying.settle(dataset.cut_lineage().await).await? {
+                return Ok(cut);
             }
         }
+    }
+}
+
+/// The failed attempts at one commit.
+struct Retrying<'a> {
+    publisher: &'a Publisher,
+    retries: u32,
+    conflicts: u32,
+    store_failures: u32,
+}
+
+impl Retrying<'_> {
+    /// `None`, after the pause that is due, if the commit is to be tried again.
+    async fn settle<T>(&mut self, attempt: Result<T>) -> Result<Option<T>> {
+        let error = match attempt {
+            Ok(committed) => return Ok(Some(committed)),
+            Err(error) => error,
+        };
+        let Publisher { entropy, status } = self.publisher;
+        match error.kind() {
+            ErrorKind::Conflict => {
+                self.conflicts += 1;
+                status.update(|status| status.totals.conflicts += 1);
+                if self.conflicts > self.retries {
+                    return Err(error);
+                }
+                tracing::warn!(
+                    dataset = status.id.dataset,
+                    r#ref = status.id.ref_name,
+                    conflicts = self.conflicts,
+                    "lost the CAS; applying the merges to the new tip"
+                );
+                if let Some(pauses @ 1..) = self.conflicts.checked_sub(IMMEDIATE_RETRIES) {
+                    sleep(back_off(FIRST_CONFLICT_DELAY, pauses, LONGEST_CONFLICT_DELAY).mul_f64(entropy.fraction()))
+                        .await;
+                }
+            }
+            ErrorKind::Unavailable if self.store_failures < STORE_RETRIES => {
+                self.store_failures += 1;
+                sleep(STORE_RETRY_DELAY * self.store_failures).await;
+            }
+            _ => return Err(error),
+        }
+        Ok(None)
     }
 }

@@ -7,11 +7,37 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use compactd_policy::{Policy, Strategy};
-use compactd_storage::{ChoreKind, Dataset, Field, Result};
+use compactd_storage::{Dataset, Field, Location, Result, UpkeepKind};
 use futures::future::BoxFuture;
 use serde::Serialize;
 
-use crate::PressureRules;
+/// When the machine counts as too busy for merges. A threshold of `None` is never passed.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PressureRules {
+    pub enabled: bool,
+    pub psi_file: PathBuf,
+    pub io_stall_percent: Option<f64>,
+    pub disk_throughput: Option<u64>,
+    pub min_free_memory: Option<u64>,
+    pub min_free_disk: Option<u64>,
+    pub resume_ratio: f64,
+    pub max_deferral: Duration,
+}
+
+impl Default for PressureRules {
+    fn default() -> PressureRules {
+        PressureRules {
+            enabled: true,
+            psi_file: "/proc/pressure/io".into(),
+            io_stall_percent: Some(50.0),
+            disk_throughput: Some(200 << 20),
+            min_free_memory: Some(256 << 20),
+            min_free_disk: Some(1 << 30),
+            resume_ratio: 0.7,
+            max_deferral: Duration::from_secs(600),
+        }
+    }
+}
 
 /// Settings that all datasets share.
 #[derive(Clone, Debug, PartialEq)]
@@ -42,14 +68,15 @@ impl Default for Limits {
 
 impl Limits {
     /// The least memory that a merge can work in.
-    pub const MIN_JOB_MEMORY: u64 = 4 << 20;
+    pub const MIN_TASK_MEMORY: u64 = 4 << 20;
 
     /// A small budget means fewer workers rather than an overrun.
     pub fn workers(&self) -> usize {
-        self.max_shard_concurrency.min((self.memory_budget / Limits::MIN_JOB_MEMORY) as usize).max(1)
+        self.max_shard_concurrency.min((self.memory_budget / Limits::MIN_TASK_MEMORY) as usize).max(1)
     }
 
-    pub fn job_memory(&self) -> usize {
+    /// What each worker may spend on buffers.
+    pub fn worker_memory(&self) -> usize {
         (self.memory_budget / self.workers() as u64) as usize
     }
 }
@@ -61,15 +88,15 @@ pub struct PlanRules {
     pub field_policies: BTreeMap<String, Policy>,
     /// A field name or modality; the other fields are left alone.
     pub only_field: Option<String>,
-    /// Do all chores of this kind, due or not, and nothing else.
-    pub only_chore: Option<ChoreKind>,
-    /// Whether chores that are due are done beside the merges.
-    pub does_due_chores: bool,
+    /// Do all upkeep of this kind, due or not, and nothing else.
+    pub only_upkeep: Option<UpkeepKind>,
+    /// Whether upkeep that is due is done beside the merges.
+    pub does_due_upkeep: bool,
     /// Take only so many groups, in key order.
     pub max_groups: Option<usize>,
     /// Take only the groups of shard N of M.
     pub shard: Option<(u64, NonZeroU64)>,
-    /// What is over this waits for a later cycle, so that urgent merges never queue behind a long backlog.
+    /// The most that is merged between two publishes, so that a long backlog takes little extra space at a time.
     pub max_cycle_bytes: u64,
 }
 
@@ -79,14 +106,20 @@ impl PlanRules {
             policy: Policy::new(strategy),
             field_policies: BTreeMap::new(),
             only_field: None,
-            only_chore: None,
-            does_due_chores: true,
+            only_upkeep: None,
+            does_due_upkeep: true,
             max_groups: None,
             shard: None,
             max_cycle_bytes: 16 << 30,
         }
     }
 
+    /// A command that is about one field, or one kind of upkeep, leaves all else alone.
+    pub fn may_cut_lineage(&self) -> bool {
+        self.only_field.is_none() && self.only_upkeep.is_none()
+    }
+
+    /// The field's own policy, or else the dataset's.
     pub fn policy_for(&self, field: &Field) -> &Policy {
         self.field_policies.get(&field.name).or(self.field_policies.get(&field.modality)).unwrap_or(&self.policy)
     }
@@ -112,7 +145,7 @@ impl Default for PublishRules {
         PublishRules {
             min_interval: Duration::from_secs(300),
             after_quiet: None,
-            retries: 50,
+            retries: 4,
             skip_refused: true,
             keeps_edits: false,
             lease: Some(Duration::from_secs(30)),
@@ -133,6 +166,9 @@ pub type Opener = Arc<dyn Fn() -> BoxFuture<'static, Result<Arc<dyn Dataset>>> +
 #[derive(Clone)]
 pub struct DatasetSpec {
     pub id: DatasetId,
+    /// The store. With `moving_ref`, it tells whether a reload has left this the same dataset.
+    pub location: Location,
+    /// Another opener after a reload makes the dataset open again.
     pub open: Opener,
     /// The Ref that a publish moves, which is what a lease is taken on.
     pub moving_ref: String,
@@ -140,4 +176,24 @@ pub struct DatasetSpec {
     pub directory: Option<PathBuf>,
     pub plan: PlanRules,
     pub publish: PublishRules,
+}
+
+impl DatasetSpec {
+    /// Whether `other` is the same dataset under the same name, perhaps with other settings.
+    pub(crate) fn is_same_dataset(&self, other: &DatasetSpec) -> bool {
+        self.id == other.id && self.has_same_lease(other)
+    }
+
+    pub(crate) fn has_same_lease(&self, other: &DatasetSpec) -> bool {
+        self.location == other.location && self.moving_ref == other.moving_ref
+    }
+
+    /// These settings for a command that someone is waiting for, and that so puts nothing off.
+    pub fn for_one_shot(mut self) -> DatasetSpec {
+        self.plan.max_cycle_bytes = u64::MAX;
+        self.plan.does_due_upkeep = false;
+        self.publish.after_quiet = None;
+        self.publish.lease = None;
+        self
+    }
 }

@@ -1,13 +1,13 @@
 //! The keys of a policy table.
 
-use compactd_policy::Policy;
+use compactd_policy::{Policy, Strategy};
 use compactd_storage::Result;
 
 use crate::section::Section;
-use crate::values::{count, nonzero_duration, or_off, size};
+use compactd_storage::values::{count, nonzero_duration, or_off, size};
 
-/// `policy` with the table's keys laid over it.
-pub fn read(section: &mut Section, mut policy: Policy) -> Result<Policy> {
+/// `policy` with the table's keys laid over it, and those keys.
+pub fn read(section: &mut Section, mut policy: Policy) -> Result<(Policy, Vec<String>)> {
     section.read("strategy", &mut policy.strategy, str::parse)?;
     section.read("threshold", &mut policy.threshold, count(1))?;
     section.read("segments_per_merge", &mut policy.segments_per_merge, count(2))?;
@@ -29,5 +29,17 @@ pub fn read(section: &mut Section, mut policy: Policy) -> Result<Policy> {
     if policy.leftover_threshold.is_some_and(|threshold| threshold > policy.segments_per_merge) {
         return Err(section.error("leftover_threshold", "must not be more than `segments_per_merge`"));
     }
-    Ok(policy)
+    Ok((policy, section.given_keys().to_vec()))
+}
+
+/// Whether a key of a policy table has any effect under `strategy`.
+pub fn is_used(key: &str, strategy: Strategy) -> bool {
+    match key {
+        "threshold" => strategy == Strategy::Full,
+        "segments_per_merge" | "leftover_threshold" => matches!(strategy, Strategy::Tiered | Strategy::TimeWindow),
+        "level0_trigger" | "level_size_ratio" => strategy == Strategy::Leveled,
+        "window" | "anchor_unit" => strategy == Strategy::TimeWindow,
+        "output_size" | "output_size_growth" => strategy != Strategy::Full,
+        _ => true,
+    }
 }

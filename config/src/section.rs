@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use compactd_storage::{Error, Result};
 use config::{Map, Value, ValueKind};
 
-use crate::Sources;
+use crate::sources::Sources;
 
 pub struct Section<'a> {
     sources: &'a Sources,
@@ -17,11 +17,20 @@ pub struct Section<'a> {
     /// The path with positions and names, as errors show it.
     shown: String,
     table: Map<String, Value>,
+    /// The keys read so far that the operator has set.
+    given: Vec<String>,
 }
 
 impl<'a> Section<'a> {
     pub fn root(sources: &'a Sources, known: &'a RefCell<BTreeSet<String>>) -> Section<'a> {
-        Section { sources, known, path: String::new(), shown: String::new(), table: sources.file.clone() }
+        Section {
+            sources,
+            known,
+            path: String::new(),
+            shown: String::new(),
+            table: sources.file.clone(),
+            given: Vec::new(),
+        }
     }
 
     pub fn error(&self, key: &str, cause: impl std::fmt::Display) -> Error {
@@ -36,6 +45,18 @@ impl<'a> Section<'a> {
     /// The key's value, if it is set anywhere. Values are parsed from their text: the `config` crate's own
     /// conversions would turn 2.6 into 3 and "yes" into 1.
     pub fn get<T>(&mut self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>> {
+        let value = self.look_up(key, parse)?;
+        if value.is_some() && !self.sources.implied.contains(&format!("{}{key}", self.path)) {
+            self.given.push(key.to_owned());
+        }
+        Ok(value)
+    }
+
+    pub fn given_keys(&self) -> &[String] {
+        &self.given
+    }
+
+    fn look_up<T>(&mut self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>> {
         let from_file = match self.take(key) {
             None => None,
             Some(ValueKind::Table(_) | ValueKind::Array(_)) => return Err(self.error(key, "expected a single value")),
@@ -53,7 +74,9 @@ impl<'a> Section<'a> {
 
     /// Overwrites `slot` if the key is set.
     pub fn read<T>(&mut self, key: &str, slot: &mut T, parse: impl Fn(&str) -> Result<T, String>) -> Result<()> {
-        self.get(key, parse)?.into_iter().for_each(|value| *slot = value);
+        if let Some(value) = self.get(key, parse)? {
+            *slot = value;
+        }
         Ok(())
     }
 
@@ -70,7 +93,7 @@ impl<'a> Section<'a> {
             Some(_) => return Err(self.error(&shown, "expected a table")),
         };
         let (path, shown) = (format!("{}{key}.", self.path), format!("{}{shown}.", self.shown));
-        Section { path, shown, table, ..*self }.read_all(read)
+        Section { path, shown, table, given: Vec::new(), ..*self }.read_all(read)
     }
 
     pub fn table<T>(&mut self, key: &str, read: impl FnOnce(&mut Section) -> Result<T>) -> Result<T> {

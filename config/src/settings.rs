@@ -2,16 +2,16 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
-use compactd_actors::{Limits, PlanRules, PublishRules};
-use compactd_policy::Strategy;
-use compactd_storage::{DatasetRules, Error, Location, Result, StoreOptions};
+use compactd_actors::Limits;
+use compactd_storage::values::{count, duration, nonzero_duration, number, or_off, rate, size, switch, text};
+use compactd_storage::{Error, Location, Result, SettingsSchema, StoreOptions};
 
+use crate::dataset::{self, DatasetConfig};
 use crate::section::Section;
-use crate::values::{address, count, duration, nonzero_duration, number, or_off, rate, size, switch, text};
-use crate::{Sources, policy};
+use crate::sources::Sources;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LogFormat {
@@ -45,36 +45,11 @@ pub struct Config {
     pub keys: BTreeSet<String>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct DatasetConfig {
-    /// The `dataset` label of logs and metrics.
-    pub name: String,
-    pub location: Location,
-    /// A name, or a pattern with `*`.
-    pub ref_name: String,
-    pub trunk: String,
-    pub rules: DatasetRules,
-    pub plan: PlanRules,
-    pub publish: PublishRules,
-}
-
-impl DatasetConfig {
-    pub fn is_pattern(&self) -> bool {
-        self.ref_name.contains('*')
-    }
-
-    /// These settings for one Ref.
-    pub fn for_ref(&self, ref_name: &str) -> DatasetConfig {
-        let mut dataset = DatasetConfig { ref_name: ref_name.to_owned(), ..self.clone() };
-        dataset.rules.publish_to = self.rules.publish_to.as_ref().map(|target| target.replace("{ref}", ref_name));
-        dataset
-    }
-}
-
 impl Config {
-    pub fn load(sources: &Sources) -> Result<Config> {
+    /// `schemas` are those of all formats, since no store is looked at yet.
+    pub fn load(sources: &Sources, schemas: &[SettingsSchema]) -> Result<Config> {
         let known = RefCell::default();
-        let mut config = Section::root(sources, &known).read_all(|root| read(root, sources))?;
+        let mut config = Section::root(sources, &known).read_all(|root| read(root, sources, schemas))?;
         config.keys = known.into_inner();
         let is_known = |name: &String| config.keys.iter().any(|key| key.replace('.', "_") == *name);
         let unknown = sources.variables.keys().filter(|name| !is_known(name));
@@ -84,11 +59,11 @@ impl Config {
     }
 }
 
-fn read(root: &mut Section, sources: &Sources) -> Result<Config> {
+fn read(root: &mut Section, sources: &Sources, schemas: &[SettingsSchema]) -> Result<Config> {
     let mut limits = Limits::default();
     root.read("interval", &mut limits.interval, nonzero_duration)?;
     root.read("max_shard_concurrency", &mut limits.max_shard_concurrency, count(1))?;
-    root.read("memory_budget", &mut limits.memory_budget, size(Limits::MIN_JOB_MEMORY))?;
+    root.read("memory_budget", &mut limits.memory_budget, size(Limits::MIN_TASK_MEMORY))?;
 
     root.read("read_rate", &mut limits.read_rate, or_off(rate))?;
     root.read("write_rate", &mut limits.write_rate, or_off(rate))?;
@@ -131,7 +106,7 @@ fn read(root: &mut Section, sources: &Sources) -> Result<Config> {
         log_format,
         log_level,
         datasets: root
-            .tables("dataset", |section| read_dataset(section, sources))?
+            .tables("dataset", |section| dataset::read(section, &sources.base, schemas))?
             .into_iter()
             .collect::<Result<_>>()?,
         unknown_variables: Vec::new(),
@@ -139,65 +114,10 @@ fn read(root: &mut Section, sources: &Sources) -> Result<Config> {
     })
 }
 
-/// The inner error waits until the table's unknown keys have been reported: a missing key is often a misspelt one.
-fn read_dataset(section: &mut Section, sources: &Sources) -> Result<Result<DatasetConfig>> {
-    let location = section.get("url", |url| Location::parse(url, &sources.base).map_err(|error| error.to_string()))?;
-    let name = section.get("name", text)?;
-    let ref_name = section.get("ref", text)?.unwrap_or_else(|| "main".to_owned());
-
-    let mut publish = PublishRules::default();
-    section.read("min_publish_interval", &mut publish.min_interval, duration)?;
-    section.read("publish_after_quiet", &mut publish.after_quiet, or_off(nonzero_duration))?;
-    section.read("lease", &mut publish.lease, or_off(nonzero_duration))?;
-
-    let trunk = section.get("trunk", text)?.unwrap_or_else(|| "main".to_owned());
-    let mut rules = DatasetRules { publish_to: section.get("publish_to", text)?, ..DatasetRules::default() };
-    section.read("lineage_cut_share", &mut rules.lineage_cut_share, number(0.0..=1.0))?;
-    section.read("protect_branches", &mut rules.protect_branches, switch)?;
-    section.read("keep_fast_forward", &mut rules.keep_fast_forward, switch)?;
-    section.read("flush_hot_shards", &mut rules.flush_hot_shards, switch)?;
-    section.read("purge_deleted_share", &mut rules.purge_deleted_share, or_off(number(0.0..=1.0)))?;
-    section.read("consolidate_graphs", &mut rules.consolidate_graphs, switch)?;
-    section.read("health_interval", &mut rules.health_interval, or_off(duration))?;
-    section.read("record_health", &mut rules.record_health, switch)?;
-    rules.time_column = section.get("time_column", text)?;
-    section.read("max_sst_size", &mut rules.max_sst_size, size(1024))?;
-    section.read("tombstone_margin", &mut rules.tombstone_margin, or_off(count(0)))?;
-    section.read("history_commits", &mut rules.history_commits, count(0))?;
-    section.read("level0_threshold", &mut rules.level0_threshold, count(1))?;
-    if rules.record_health && (rules.health_interval.is_none() || rules.publish_to.is_some()) {
-        return Err(section.error("record_health", "needs a `health_interval`, and does not go with `publish_to`"));
-    } else if rules.purge_deleted_share.is_some() && rules.publish_to.is_some() {
-        return Err(section
-            .error("purge_deleted_share", "does not go with `publish_to`, whose source keeps the deleted records"));
-    }
-    match &rules.publish_to {
-        Some(target) if ref_name.contains('*') && !target.contains("{ref}") => {
-            return Err(
-                section.error("publish_to", "with a pattern in `ref` it must hold `{ref}`, as in \"{ref}-compacted\"")
-            );
-        }
-        Some(target) if target.replace("{ref}", &ref_name) == ref_name => {
-            return Err(section.error("publish_to", "must differ from `ref`"));
-        }
-        _ => {}
-    }
-
-    let mut plan = PlanRules::new(Strategy::Tiered);
-    section.read("max_cycle_bytes", &mut plan.max_cycle_bytes, size(1))?;
-    plan.policy = section.table("policy", |section| policy::read(section, plan.policy.clone()))?;
-    plan.field_policies =
-        section.named_tables("field", |section| policy::read(section, plan.policy.clone()))?.into_iter().collect();
-
-    Ok(location.ok_or_else(|| section.error("url", "this key is required")).map(|location| DatasetConfig {
-        name: name.unwrap_or_else(|| location.to_string()),
-        location,
-        ref_name,
-        trunk,
-        rules,
-        plan,
-        publish,
-    }))
+/// `host:port`.
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let address = text.to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
+    address.ok_or_else(|| format!("`{text}` is not an address with a port, such as \"127.0.0.1:9464\""))
 }
 
 fn check_datasets(datasets: &[DatasetConfig]) -> Result<()> {

@@ -1,6 +1,6 @@
 //! Where settings come from. A flag beats a variable, and a variable beats the file.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use compactd_storage::{Error, Result};
@@ -15,6 +15,8 @@ pub struct Sources {
     pub(crate) variables: BTreeMap<String, String>,
     /// By dotted key.
     pub(crate) flags: BTreeMap<String, String>,
+    /// The flags that a command sets by itself, so that the operator is not told if they have no effect.
+    pub(crate) implied: BTreeSet<String>,
 }
 
 fn absolute(path: &Path) -> Result<PathBuf> {
@@ -53,8 +55,21 @@ impl Sources {
     }
 
     pub fn with_flag(mut self, key: &str, value: Option<impl ToString>) -> Sources {
-        self.flags.extend(value.map(|value| (key.to_owned(), value.to_string())));
+        if let Some(value) = value {
+            self.flags.insert(key.to_owned(), value.to_string());
+            self.implied.remove(key);
+        }
         self
+    }
+
+    /// As [`Sources::with_flag`], for a key that the operator has not named.
+    pub fn with_implied_flag(self, key: &str, value: Option<impl ToString>) -> Sources {
+        let is_set = value.is_some();
+        let mut sources = self.with_flag(key, value);
+        if is_set {
+            sources.implied.insert(key.to_owned());
+        }
+        sources
     }
 }
 

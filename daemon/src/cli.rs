@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgGroup, Args, Parser, Subcommand};
-use compactd_config::values;
 use compactd_policy::Strategy;
+use compactd_storage::values;
 
 const AFTER_HELP: &str = "\
 A URL is a directory, file://…, s3://bucket/prefix or http(s)://host/bucket/prefix.
@@ -74,12 +74,12 @@ pub enum Command {
     Verify(Target),
     /// Turn pending hot shards into buckets and packs now (DreamDB)
     #[command(after_help = "Example:\n  compactd flush /var/lib/dreamdb --retries 3")]
-    Flush(Chore),
+    Flush(Upkeep),
     /// Drop deleted records from buckets, rerank vectors and packs (DreamDB)
     ///
     /// The tombstones stay. The bytes are freed by a later `gc`; the report lists what else still holds them.
     #[command(after_help = "Example:\n  compactd purge /var/lib/dreamdb")]
-    Purge(Chore),
+    Purge(Upkeep),
     /// Report objects that nothing refers to; with --delete, remove them
     #[command(
         after_help = "Examples:\n  compactd gc /var/lib/dreamdb\n  compactd gc /var/lib/dreamdb --keep-manifests 0 --keep-since 1h --delete --writers-paused"
@@ -91,7 +91,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  compactd retrain /var/lib/dreamdb --field embedding --cells 1024")]
     Retrain {
         #[command(flatten)]
-        chore: Chore,
+        upkeep: Upkeep,
         /// The new kind of index [default: the old one; ivf in place of LSH]
         #[arg(long, value_parser = ["ivf", "imi"], ignore_case = true)]
         algorithm: Option<String>,
@@ -101,7 +101,7 @@ pub enum Command {
     },
     /// Prune a fresh Vamana graph again around its new and deleted nodes (DreamDB)
     #[command(after_help = "Example:\n  compactd consolidate /var/lib/dreamdb")]
-    Consolidate(Chore),
+    Consolidate(Upkeep),
     /// Check a config file, with the COMPACTD_… variables laid over it, and show what it means
     #[command(after_help = "Example:\n  compactd check-config /etc/compactd/compactd.toml")]
     CheckConfig {
@@ -173,7 +173,7 @@ pub struct Status {
 }
 
 #[derive(Args)]
-pub struct Chore {
+pub struct Upkeep {
     #[command(flatten)]
     pub target: Target,
     /// Only this field, by modality or by name
@@ -284,7 +284,7 @@ pub struct Effort {
     /// If a writer commits first, try again on its commit, up to this many times; finished merges are kept
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub retries: u32,
-    /// Publish the healthy groups even if others are refused; the exit code is still 4
+    /// Set damaged or unreadable inputs aside and publish the rest; the exit code still tells of them
     #[arg(long)]
     pub skip_refused: bool,
     /// Merges that run side by side [default: the number of cores]

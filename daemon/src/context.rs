@@ -2,18 +2,22 @@
 
 use std::sync::Arc;
 
-use compactd_actors::{Board, DatasetId, DatasetSpec, Executor, Runtime, SystemSensor};
+use compactd_actors::{DatasetId, DatasetSpec, Executor, Runtime, StatusRegistry, SystemSensor};
 use compactd_config::{Config, DatasetConfig, Sources};
-use compactd_storage::{Dataset, Entropy, Location, OpenOptions, Owner, Result, SystemClock};
+use compactd_storage::{Dataset, Entropy, Location, OpenOptions, Owner, Purpose, Result, SystemClock};
 use futures::FutureExt;
 
 use crate::cli::{Global, PolicyKeys, Target};
+use crate::idle_keys::IdleKeyLog;
 use crate::{formats, logging};
 
 pub struct Context {
     pub config: Config,
     pub runtime: Runtime,
     pub json: bool,
+    /// What datasets are opened for.
+    pub purpose: Purpose,
+    idle_keys: IdleKeyLog,
 }
 
 impl Target {
@@ -42,21 +46,19 @@ impl Global {
             std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
         let sources =
             sources.with_flag("log.format", self.log_format.as_ref()).with_flag("log.level", self.log_level.as_ref());
-        Config::load(&sources.with_variables(variables))
+        Config::load(&sources.with_variables(variables), &formats::schemas())
     }
 }
 
 impl Context {
-    /// For a command that runs once: its surveys sample nothing, store nothing and look for no upkeep.
     pub fn new(global: &Global, sources: Sources) -> Result<Context> {
-        let mut context = Context::for_daemon(global, sources)?;
-        for rules in context.config.datasets.iter_mut().map(|dataset| &mut dataset.rules) {
-            (rules.health_interval, rules.purge_deleted_share, rules.records_baselines) = (None, None, false);
-        }
+        let context = Context::without_warnings(global, sources)?;
+        context.warn_of_idle_keys();
         Ok(context)
     }
 
-    pub fn for_daemon(global: &Global, sources: Sources) -> Result<Context> {
+    /// As [`Context::new`], but silent about keys that the configured strategy does not use.
+    pub fn without_warnings(global: &Global, sources: Sources) -> Result<Context> {
         let config = global.load(sources)?;
         logging::start(config.log_format, config.log_level);
         for variable in &config.unknown_variables {
@@ -68,10 +70,21 @@ impl Context {
             owner: Owner::this_process(&entropy),
             clock,
             entropy,
-            board: Board::default(),
+            status: StatusRegistry::default(),
             sensor: Arc::new(SystemSensor::default()),
         };
-        Ok(Context { config, runtime, json: global.json })
+        Ok(Context { config, runtime, json: global.json, purpose: Purpose::Command, idle_keys: IdleKeyLog::default() })
+    }
+
+    pub fn replace_config(&mut self, config: Config) {
+        self.config = config;
+        self.warn_of_idle_keys();
+    }
+
+    fn warn_of_idle_keys(&self) {
+        for dataset in &self.config.datasets {
+            self.idle_keys.warn(&dataset.name, &dataset.idle_keys);
+        }
     }
 
     /// The dataset of a command that names one URL.
@@ -79,23 +92,41 @@ impl Context {
         &self.config.datasets[0]
     }
 
+    /// For a dataset that is the only one of its store in this process.
     pub fn spec(&self, dataset: &DatasetConfig) -> DatasetSpec {
+        self.spec_beside_others(dataset, false)
+    }
+
+    pub fn spec_beside_others(&self, dataset: &DatasetConfig, has_siblings: bool) -> DatasetSpec {
         let dataset = &dataset.for_ref(&dataset.ref_name);
-        let Runtime { clock, entropy, .. } = self.runtime.clone();
-        let options = OpenOptions { ref_name: dataset.ref_name.clone(), rules: dataset.rules.clone(), clock, entropy };
-        let arguments = Arc::new((dataset.location.clone(), self.config.store.clone(), options));
+        let options = OpenOptions {
+            ref_name: dataset.ref_name.clone(),
+            settings: dataset.format_settings.clone(),
+            purpose: self.purpose.clone(),
+            has_siblings,
+            clock: self.runtime.clock.clone(),
+            entropy: self.runtime.entropy.clone(),
+        };
+        let opening = Arc::new((dataset.clone(), self.config.store.clone(), options, self.idle_keys.clone()));
         let open = move || {
-            let arguments = arguments.clone();
-            async move { formats::open(&arguments.0, &arguments.1, &arguments.2).await }.boxed()
+            let opening = opening.clone();
+            let open = async move {
+                let (config, store_options, options, idle_keys) = &*opening;
+                let (dataset, schema) = formats::open(&config.location, store_options, options).await?;
+                idle_keys.warn(&config.name, &config.idle_keys_under(&schema)?);
+                Ok(dataset)
+            };
+            open.boxed()
         };
         let id = DatasetId { dataset: dataset.name.clone(), ref_name: dataset.ref_name.clone() };
-        let moving_ref = dataset.rules.publish_to.clone().unwrap_or_else(|| dataset.ref_name.clone());
+        let moving_ref = dataset.publish_target().unwrap_or(&dataset.ref_name).to_owned();
         let directory = match &dataset.location {
             Location::Directory(path) => Some(path.clone()),
             Location::Bucket { .. } => None,
         };
         DatasetSpec {
             id,
+            location: dataset.location.clone(),
             directory,
             moving_ref,
             open: Arc::new(open),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use compactd_actors::{DatasetId, DatasetSpec, Opener};
 use compactd_config::{Config, DatasetConfig};
-use compactd_storage::{DatasetRules, Location, Result, Store, StoreOptions};
+use compactd_storage::{Location, RawSettings, Result, Store, StoreOptions};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use wildmatch::WildMatch;
@@ -16,19 +16,38 @@ use crate::formats;
 /// The Refs of each store that has a pattern.
 type Listings = BTreeMap<Location, Vec<String>>;
 
+/// All that a dataset is opened with.
+#[derive(PartialEq)]
+struct Opening {
+    location: Location,
+    store: StoreOptions,
+    settings: RawSettings,
+    /// A policy key that is new has to be held against the format, which only opening finds out.
+    policy_keys: Vec<String>,
+    has_siblings: bool,
+}
+
 pub struct Discovery {
     listings: watch::Sender<Listings>,
     changes: watch::Receiver<Listings>,
     /// One per store, so that an unreachable store delays no other.
     watchers: JoinSet<()>,
-    /// Handing the pipeline the same opener again tells it that the dataset is the same.
-    openers: BTreeMap<DatasetId, ((Location, StoreOptions, DatasetRules), Opener)>,
+    /// Handing the pipeline the same opener again tells it that the dataset need not be opened again.
+    openers: BTreeMap<DatasetId, (Opening, Opener)>,
+    /// The patterns that have been reported as matching nothing, by dataset name.
+    unmatched: BTreeSet<(String, String)>,
 }
 
 impl Discovery {
     pub fn new(config: &Config) -> Discovery {
         let (listings, changes) = watch::channel(Listings::new());
-        let mut discovery = Discovery { listings, changes, watchers: JoinSet::new(), openers: BTreeMap::new() };
+        let mut discovery = Discovery {
+            listings,
+            changes,
+            watchers: JoinSet::new(),
+            openers: BTreeMap::new(),
+            unmatched: BTreeSet::new(),
+        };
         discovery.watch(config);
         discovery
     }
@@ -59,19 +78,55 @@ impl Discovery {
     }
 
     pub fn specs(&mut self, context: &Context) -> Vec<DatasetSpec> {
+        let listings = self.changes.borrow_and_update().clone();
+        self.report_unmatched(context, &listings);
+        let datasets = expand(&context.config.datasets, &listings);
+        let mut moving_refs: BTreeMap<&Location, usize> = BTreeMap::new();
+        for dataset in datasets.iter().filter(|dataset| dataset.publish_target().is_none()) {
+            *moving_refs.entry(&dataset.location).or_default() += 1;
+        }
         let known = std::mem::take(&mut self.openers);
-        let datasets = expand(&context.config.datasets, &self.changes.borrow_and_update());
-        let spec = |dataset: DatasetConfig| {
-            let mut spec = context.spec(&dataset);
-            let opening = (dataset.location, context.config.store.clone(), dataset.rules);
+        let mut specs = Vec::new();
+        for dataset in &datasets {
+            let opening = Opening {
+                location: dataset.location.clone(),
+                store: context.config.store.clone(),
+                settings: dataset.format_settings.clone(),
+                policy_keys: dataset.given_policy_keys.clone(),
+                has_siblings: moving_refs.get(&dataset.location).is_some_and(|count| *count > 1),
+            };
+            let mut spec = context.spec_beside_others(dataset, opening.has_siblings);
             if let Some((_, open)) = known.get(&spec.id).filter(|(known, _)| *known == opening) {
                 spec.open = open.clone();
             }
             self.openers.insert(spec.id.clone(), (opening, spec.open.clone()));
-            spec
-        };
-        datasets.into_iter().map(spec).collect()
+            specs.push(spec);
+        }
+        specs
     }
+
+    /// A pattern whose store cannot be listed counts too, since no dataset is there to fail in its place.
+    fn report_unmatched(&mut self, context: &Context, listings: &Listings) {
+        let reported = std::mem::take(&mut self.unmatched);
+        let patterns = context.config.datasets.iter().filter(|dataset| dataset.is_pattern());
+        let unmatched: Vec<_> = patterns.filter(|pattern| matches(pattern, listings).next().is_none()).collect();
+        context.runtime.status.set_unmatched_patterns(unmatched.len());
+        for pattern in unmatched {
+            let Some(names) = listings.get(&pattern.location) else { continue };
+            let id = (pattern.name.clone(), pattern.ref_name.clone());
+            if !reported.contains(&id) {
+                let found =
+                    if names.is_empty() { "the store holds no dataset".to_owned() } else { formats::listing(names) };
+                tracing::warn!(dataset = pattern.name, r#ref = pattern.ref_name, found, "a pattern matches no Ref");
+            }
+            self.unmatched.insert(id);
+        }
+    }
+}
+
+fn matches<'a>(pattern: &DatasetConfig, listings: &'a Listings) -> impl Iterator<Item = &'a String> + use<'a> {
+    let glob = WildMatch::new(&pattern.ref_name);
+    listings.get(&pattern.location).into_iter().flatten().filter(move |name| glob.matches(name))
 }
 
 async fn keep_listing(
@@ -108,35 +163,19 @@ async fn list(store: &mut Option<Store>, location: &Location, options: &StoreOpt
 /// A Ref that is named outright takes those settings; otherwise the first pattern that matches it decides.
 fn expand(configured: &[DatasetConfig], listings: &Listings) -> Vec<DatasetConfig> {
     let (patterns, named): (Vec<_>, Vec<_>) = configured.iter().partition(|dataset| dataset.is_pattern());
-    let matches = patterns.into_iter().flat_map(|pattern| {
-        let glob = WildMatch::new(&pattern.ref_name);
-        listings
-            .get(&pattern.location)
-            .into_iter()
-            .flatten()
-            .filter(move |name| glob.matches(name))
-            .map(|name| pattern.for_ref(name))
-    });
+    let matched = patterns.into_iter().flat_map(|pattern| matches(pattern, listings).map(|name| pattern.for_ref(name)));
     let mut seen = BTreeSet::new();
-    let all = named.iter().map(|dataset| dataset.for_ref(&dataset.ref_name)).chain(matches);
+    let all = named.iter().map(|dataset| dataset.for_ref(&dataset.ref_name)).chain(matched);
     let mut datasets: Vec<_> =
         all.filter(|dataset| seen.insert((dataset.location.clone(), dataset.ref_name.clone()))).collect();
 
     // A target whose source is gone is no source either, or copies of copies would appear.
     let is_target = |dataset: &DatasetConfig| {
         let targets = configured.iter().filter(|source| source.location == dataset.location);
-        let mut targets = targets.filter_map(|source| source.for_ref(&source.ref_name).rules.publish_to);
+        let mut targets =
+            targets.filter_map(|source| source.for_ref(&source.ref_name).publish_target().map(str::to_owned));
         targets.any(|target| WildMatch::new(&target).matches(&dataset.ref_name))
     };
     datasets.retain(|dataset| !is_target(dataset));
-    let moving: Vec<Location> = datasets
-        .iter()
-        .filter(|dataset| dataset.rules.publish_to.is_none())
-        .map(|dataset| dataset.location.clone())
-        .collect();
-    for dataset in &mut datasets {
-        let has_company = moving.iter().filter(|location| **location == dataset.location).count() > 1;
-        dataset.rules.keeps_inherited = has_company && dataset.ref_name != dataset.trunk;
-    }
     datasets
 }

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use compactd_storage::{Dataset, Error, ErrorKind, Format, Location, OpenOptions, Result, Store, StoreOptions};
+use compactd_storage::{
+    Dataset, Error, ErrorKind, Format, Location, OpenOptions, Result, SettingsSchema, Store, StoreOptions,
+};
 
 const FORMATS: &[&dyn Format] = &[
     &compactd_dreamdb::DreamDb,
@@ -12,19 +14,32 @@ const FORMATS: &[&dyn Format] = &[
     &compactd_rfdb::Rfdb,
 ];
 
+/// The keys of the formats that this build leaves out. A config file that has them loads in every build.
+const LEFT_OUT: &[SettingsSchema] = &[
+    #[cfg(not(feature = "tonbo"))]
+    SettingsSchema::left_out("tonbo", &["time_column", "max_sst_size", "tombstone_margin", "history_commits"]),
+    #[cfg(not(feature = "rfdb"))]
+    SettingsSchema::left_out("rfdb", &["level0_threshold"]),
+];
+
 /// How many names an error lists.
 const SHOWN: usize = 30;
 
+pub fn schemas() -> Vec<SettingsSchema> {
+    FORMATS.iter().map(|format| format.schema()).chain(LEFT_OUT.iter().copied()).collect()
+}
+
+/// The dataset, and the schema of the format that it has turned out to have.
 pub async fn open(
     location: &Location,
     store_options: &StoreOptions,
     options: &OpenOptions,
-) -> Result<Arc<dyn Dataset>> {
+) -> Result<(Arc<dyn Dataset>, SettingsSchema)> {
     let store = Store::open(location, store_options)?;
     let mut mistake = None;
     for format in FORMATS {
         match format.open(&store, options).await {
-            Ok(Some(dataset)) => return Ok(dataset),
+            Ok(Some(dataset)) => return Ok((dataset, format.schema())),
             Ok(None) => {}
             Err(error) if error.kind() == ErrorKind::Usage => mistake = Some(error.to_string()),
             Err(error) => return Err(error),
@@ -58,7 +73,7 @@ pub async fn refs(store: &Store) -> Result<Option<(&'static dyn Format, Vec<Stri
     Ok(None)
 }
 
-fn listing(names: &[String]) -> String {
+pub fn listing(names: &[String]) -> String {
     let more = if names.len() > SHOWN { format!(" and {} more", names.len() - SHOWN) } else { String::new() };
     names[..names.len().min(SHOWN)].join(", ") + &more
 }

@@ -9,14 +9,14 @@ use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use axum::routing::{MethodRouter, get};
 use axum::{Json, Router};
-use compactd_actors::Board;
+use compactd_actors::StatusRegistry;
 use compactd_storage::{Clock, Error, Result, SystemClock};
 
 /// The supervisor ticks twice a second.
 const HEARTBEAT_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Serves in the background until the process ends.
-pub async fn serve(address: SocketAddr, board: Board) -> Result<()> {
+pub async fn serve(address: SocketAddr, registry: StatusRegistry) -> Result<()> {
     let failure = |cause| Error::io("listen on", format!("{address} (`metrics.listen`)"), cause);
     let listener = tokio::net::TcpListener::bind(address).await.map_err(failure)?;
     tracing::info!(address = %listener.local_addr().map_err(failure)?, "serving metrics");
@@ -28,32 +28,32 @@ pub async fn serve(address: SocketAddr, board: Board) -> Result<()> {
         .route("/status.json", get(status))
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
-        .with_state(board);
+        .with_state(registry);
     tokio::spawn(axum::serve(listener, routes).into_future());
     Ok(())
 }
 
 /// The policy keeps a name from the store harmless even if it ever reached the page as markup.
-fn asset(content_type: &'static str, body: &'static str) -> MethodRouter<Board> {
+fn asset(content_type: &'static str, body: &'static str) -> MethodRouter<StatusRegistry> {
     get(([(CONTENT_TYPE, content_type), (CONTENT_SECURITY_POLICY, "default-src 'self'")], body))
 }
 
-async fn metrics(State(board): State<Board>) -> impl IntoResponse {
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], board.render_metrics())
+async fn metrics(State(registry): State<StatusRegistry>) -> impl IntoResponse {
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], registry.render_metrics())
 }
 
-async fn status(State(board): State<Board>) -> impl IntoResponse {
-    Json(board.report(SystemClock.now()))
+async fn status(State(registry): State<StatusRegistry>) -> impl IntoResponse {
+    Json(registry.document(SystemClock.now()))
 }
 
 fn verdict(is_good: bool, complaint: &'static str) -> (StatusCode, &'static str) {
     if is_good { (StatusCode::OK, "ok\n") } else { (StatusCode::SERVICE_UNAVAILABLE, complaint) }
 }
 
-async fn health(State(board): State<Board>) -> impl IntoResponse {
-    verdict(board.is_alive(HEARTBEAT_PATIENCE), "the supervisor does not respond\n")
+async fn health(State(registry): State<StatusRegistry>) -> impl IntoResponse {
+    verdict(registry.is_alive(HEARTBEAT_PATIENCE), "the supervisor does not respond\n")
 }
 
-async fn readiness(State(board): State<Board>) -> impl IntoResponse {
-    verdict(board.is_alive(HEARTBEAT_PATIENCE) && board.is_ready(), "no dataset has been surveyed yet\n")
+async fn readiness(State(registry): State<StatusRegistry>) -> impl IntoResponse {
+    verdict(registry.is_alive(HEARTBEAT_PATIENCE) && registry.is_ready(), "no dataset has been surveyed yet\n")
 }

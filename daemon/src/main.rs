@@ -7,6 +7,7 @@ mod context;
 mod discovery;
 mod formats;
 mod http;
+mod idle_keys;
 mod logging;
 mod output;
 mod signals;

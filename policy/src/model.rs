@@ -76,11 +76,6 @@ impl Group {
     pub(crate) fn split_finished<'a>(&self, inputs: &'a [usize]) -> (&'a [usize], &'a [usize]) {
         inputs.split_at(inputs.partition_point(|&input| self.fragments[input].size <= self.capacity / 2))
     }
-
-    /// Changes when the set of fragments does, whatever their order.
-    pub fn fingerprint(&self) -> u64 {
-        self.fragments.iter().fold(0, |sum, fragment| sum.wrapping_add(fragment.identity))
-    }
 }
 
 /// Replace some fragments of a group with fewer.
@@ -114,6 +109,11 @@ impl Merge {
     /// All of a group, into fragments as large as the format allows.
     pub fn whole(group: &Group) -> Merge {
         Merge::new(group, (0..group.fragments.len()).collect(), 1, group.capacity)
+    }
+
+    /// One fragment by itself, which saves no read but shows that it can be read.
+    pub fn alone(group: &Group, input: usize) -> Merge {
+        Merge::new(group, vec![input], 1, group.capacity)
     }
 
     /// How many fewer fragments a read of the group touches afterwards.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use compactd_actors::{FieldSummary, Pipeline};
 use compactd_config::Sources;
-use compactd_dreamdb::sample::{self, Row, Sample};
+use compactd_dreamdb::demo::{self, DemoDataset, Row};
 use compactd_storage::{Entropy, Error, Result, Store};
 use serde::Serialize;
 use serde_json::json;
@@ -41,7 +41,7 @@ pub async fn run(global: &Global, directory: Option<PathBuf>) -> Result<()> {
     let (before, after, rows) = signals::unless_stopped(fragment_and_compact(&context)).await?;
 
     let path = context.target().location.to_string();
-    let document = json!({"directory": path, "ref": context.target().ref_name, "field": sample::FIELD, "dim": DIM, "rows": rows, "before": before, "after": after});
+    let document = json!({"directory": path, "ref": context.target().ref_name, "field": demo::FIELD, "dim": DIM, "rows": rows, "before": before, "after": after});
     output::report(context.json, &document, || {
         let row = |name: &str, shape: &Shape| {
             vec![
@@ -82,14 +82,14 @@ fn prepare(directory: Option<PathBuf>) -> Result<PathBuf> {
 async fn fragment_and_compact(context: &Context) -> Result<(Shape, Shape, usize)> {
     let target = context.target();
     let store = Store::open(&target.location, &context.config.store)?;
-    let sample = Sample::new(&store, &target.ref_name, context.runtime.clock.clone(), DIM, CELL_BITS)?;
+    let dataset = DemoDataset::new(&store, &target.ref_name, context.runtime.clock.clone(), DIM, CELL_BITS)?;
     tracing::info!(appends = APPENDS, rows_each = ROWS_PER_APPEND, "writing a DreamDB dataset");
-    sample.create().await?;
+    dataset.create().await?;
     let random = Entropy::seeded(1);
     let row = |anchor| (anchor, (0..DIM).map(|_| random.fraction() as f32 - 0.5).collect());
     let rows: Vec<Row> = (1..=APPENDS * ROWS_PER_APPEND).map(row).collect();
     for batch in rows.chunks(ROWS_PER_APPEND as usize) {
-        sample.append(batch).await?;
+        dataset.append(batch).await?;
     }
     let before = shape(context).await?;
 
@@ -97,7 +97,7 @@ async fn fragment_and_compact(context: &Context) -> Result<(Shape, Shape, usize)
         Pipeline::start(context.runtime.clone(), context.config.limits.clone(), vec![context.spec(target)]).await?;
     wait_until_settled(context).await?;
     pipeline.stop().await;
-    if sample.read().await? != rows {
+    if dataset.read().await? != rows {
         return Err(Error::refused("the rows read back differ from the rows written"));
     }
     Ok((before, shape(context).await?, rows.len()))
@@ -106,10 +106,10 @@ async fn fragment_and_compact(context: &Context) -> Result<(Shape, Shape, usize)
 async fn wait_until_settled(context: &Context) -> Result<()> {
     loop {
         tokio::time::sleep(Duration::from_millis(20)).await;
-        let Some(status) = context.runtime.board.datasets().first().map(|board| board.status()) else { continue };
-        if let Some(error) = status.error {
+        let Some(status) = context.runtime.status.datasets().first().map(|entry| entry.status()) else { continue };
+        if let Some(error) = status.condition.error {
             return Err(Error::unavailable(error));
-        } else if status.last_success.is_some() && status.backlog_bytes == 0 {
+        } else if status.last_success.is_some() && status.condition.backlog_bytes == 0 {
             return Ok(());
         }
     }

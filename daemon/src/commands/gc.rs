@@ -66,10 +66,10 @@ pub async fn run(global: &Global, arguments: Gc) -> Result<()> {
     let actions = Actions { deletes: arguments.delete, trims_history: arguments.trim_history };
     let garbage = collect(&context, &arguments.keep, actions).await?;
     let mut kinds: BTreeMap<&str, Amount> = BTreeMap::new();
-    for waste in &garbage.objects {
-        let amount = kinds.entry(waste.kind).or_default();
+    for object in &garbage.objects {
+        let amount = kinds.entry(object.kind).or_default();
         amount.objects += 1;
-        amount.bytes += waste.bytes;
+        amount.bytes += object.bytes;
     }
     let mut document = json!({
         "deleted": actions.deletes,

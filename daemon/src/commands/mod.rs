@@ -1,20 +1,23 @@
 //! One file per command.
 
 mod check_config;
-mod chore;
 mod compact;
 mod demo;
+mod example_config;
 mod gc;
 mod manual;
+mod one_shot;
 mod plan;
 mod run;
 mod sharded;
 mod simulate;
 mod status;
+mod upkeep;
 mod verify;
 
-use compactd_storage::{ChoreKind, Result, RetrainShape};
+use compactd_storage::{RawSettings, Result};
 
+use self::upkeep::Scope;
 use crate::cli::{Cli, Command};
 
 pub async fn run(Cli { command, global }: Cli) -> Result<()> {
@@ -24,20 +27,21 @@ pub async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Status(arguments) => status::run(&global, arguments).await,
         Command::Plan(selection) => plan::run(&global, selection).await,
         Command::Verify(target) => verify::run(&global, target).await,
-        Command::Flush(arguments) => chore::run(&global, ChoreKind::Flush, arguments, RetrainShape::default()).await,
-        Command::Purge(arguments) => chore::run(&global, ChoreKind::Purge, arguments, RetrainShape::default()).await,
+        Command::Flush(arguments) => upkeep::run(&global, "flush", arguments, Scope::Groups).await,
+        Command::Purge(arguments) => upkeep::run(&global, "purge", arguments, Scope::Groups).await,
         Command::Consolidate(arguments) => {
-            chore::run(&global, ChoreKind::Consolidate, arguments, RetrainShape::default()).await
+            upkeep::run(&global, "consolidate", arguments, Scope::WholeField(RawSettings::default())).await
         }
-        Command::Retrain { chore, algorithm, cells } => {
-            let shape =
-                RetrainShape { is_two_level: algorithm.map(|algorithm| algorithm.eq_ignore_ascii_case("imi")), cells };
-            chore::run(&global, ChoreKind::Retrain, chore, shape).await
+        Command::Retrain { upkeep, algorithm, cells } => {
+            let given = [("algorithm", algorithm), ("cells", cells.map(|cells| cells.to_string()))];
+            let shape = given.into_iter().filter_map(|(flag, value)| Some((flag, value?)));
+            let shape = shape.fold(RawSettings::default(), |shape, (flag, value)| shape.with(flag, value));
+            upkeep::run(&global, "retrain", upkeep, Scope::WholeField(shape)).await
         }
         Command::Gc(arguments) => gc::run(&global, arguments).await,
         Command::CheckConfig { file } => check_config::run(&global, &file),
         Command::Simulate(arguments) => simulate::run(&global, arguments).await,
-        Command::ExampleConfig => crate::output::print(compactd_config::EXAMPLE),
+        Command::ExampleConfig => example_config::run(),
         Command::Man => manual::man(),
         Command::Completions { shell } => manual::completions(shell),
         Command::Demo { directory } => demo::run(&global, directory).await,

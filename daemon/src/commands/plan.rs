@@ -1,8 +1,8 @@
-//! `compactd plan`: what a cycle would do.
+//! `compactd plan`: what `compact` would do.
 
-use compactd_actors::{Circumstances, DatasetSpec, Plan, PlanRules};
+use compactd_actors::{DatasetSpec, Plan, PlanContext};
 use compactd_config::Sources;
-use compactd_policy::Moment;
+use compactd_policy::{Moment, Strategy};
 use compactd_storage::{Field, Result, Task};
 use serde_json::json;
 
@@ -14,15 +14,19 @@ const SHOWN_MERGES: usize = 20;
 
 impl Selection {
     pub fn sources(&self) -> Result<Sources> {
-        let sources = self
+        let mut sources = self
             .target
             .sources()?
-            .with_flag("dataset.policy.strategy", Some(&self.strategy))
-            .with_flag("dataset.level0_threshold", self.threshold.as_deref().or(Some("1")))
+            .with_implied_flag("dataset.level0_threshold", self.threshold.as_deref().or(Some("1")))
             .with_flag("dataset.publish_to", self.publish_to.as_ref())
             .with_flag("dataset.lineage_cut_share", self.lineage_cut_share.as_ref());
-        let sources = ignoring_branches(sources, self.ignore_branches);
-        Ok(self.policy.lay_over(sources.with_flag("dataset.policy.threshold", self.threshold.as_ref())))
+        // Under the default strategy, `--threshold` means something in every format.
+        let is_default = self.strategy.parse() == Ok(Strategy::Full);
+        for (key, value) in [("strategy", Some(&self.strategy)), ("threshold", self.threshold.as_ref())] {
+            let key = &format!("dataset.policy.{key}");
+            sources = if is_default { sources.with_implied_flag(key, value) } else { sources.with_flag(key, value) };
+        }
+        Ok(self.policy.lay_over(ignoring_branches(sources, self.ignore_branches)))
     }
 
     pub fn spec(&self, context: &Context) -> DatasetSpec {
@@ -35,17 +39,10 @@ impl Selection {
 
 pub async fn run(global: &Global, selection: Selection) -> Result<()> {
     let context = Context::new(global, selection.sources()?)?;
-    let spec = selection.spec(&context);
+    let spec = selection.spec(&context).for_one_shot();
     let survey = (spec.open)().await?.survey().await?;
-    let circumstances = Circumstances {
-        moment: Moment { now: context.runtime.clock.now(), ..Moment::default() },
-        ..Circumstances::default()
-    };
-    let plan = compactd_actors::plan(
-        &survey,
-        &PlanRules { max_cycle_bytes: u64::MAX, does_due_chores: false, ..spec.plan.clone() },
-        &circumstances,
-    )?;
+    let moment = Moment { now: context.runtime.clock.now(), ..Moment::default() };
+    let plan = compactd_actors::plan(&survey, &spec.plan, &PlanContext::at(moment))?;
     let before: u64 = survey.fields.iter().map(Field::fragments).sum();
     let after = before - plan.tasks.iter().map(|task| task.merge.reads_saved() as u64).sum::<u64>();
     let merge = |task: &Task| {

@@ -2,7 +2,7 @@
 
 use compactd_actors::Pipeline;
 use compactd_config::{Config, Sources};
-use compactd_storage::{Error, Result};
+use compactd_storage::{Error, Purpose, Result};
 use tokio::signal::unix::SignalKind;
 
 use crate::cli::{Global, Run};
@@ -24,7 +24,8 @@ impl Run {
 pub async fn run(global: &Global, arguments: Run) -> Result<()> {
     let stop_requested = signals::stop_requested()?;
     let mut hangups = signals::listen(SignalKind::hangup())?;
-    let mut context = Context::for_daemon(global, arguments.sources()?)?;
+    let mut context = Context::new(global, arguments.sources()?)?;
+    context.purpose = Purpose::Daemon;
     if arguments.config.is_none() && !context.target().is_pattern() {
         // A mistyped URL should fail now. With a config file, one bad dataset must not stop the others.
         context.open().await?;
@@ -33,11 +34,11 @@ pub async fn run(global: &Global, arguments: Run) -> Result<()> {
     let pipeline =
         Pipeline::start(context.runtime.clone(), context.config.limits.clone(), discovery.specs(&context)).await?;
     if let Some(address) = context.config.listen {
-        http::serve(address, context.runtime.board.clone()).await?;
+        http::serve(address, context.runtime.status.clone()).await?;
     }
     tracing::info!(version = env!("CARGO_PKG_VERSION"), datasets = context.config.datasets.len(), "started");
-    systemd::ready(&context.runtime.board);
-    tokio::spawn(systemd::keep_informed(context.runtime.board.clone()));
+    systemd::ready(&context.runtime.status);
+    tokio::spawn(systemd::keep_informed(context.runtime.status.clone()));
     let mut stop_requested = std::pin::pin!(stop_requested);
     loop {
         tokio::select! {
@@ -48,7 +49,7 @@ pub async fn run(global: &Global, arguments: Run) -> Result<()> {
                 systemd::reloading();
                 reload(&mut context, arguments.sources().and_then(|sources| global.load(sources)));
                 discovery.watch(&context.config);
-                systemd::ready(&context.runtime.board);
+                systemd::ready(&context.runtime.status);
             }
         }
         pipeline.reconfigure(context.config.limits.clone(), discovery.specs(&context));
@@ -61,7 +62,7 @@ pub async fn run(global: &Global, arguments: Run) -> Result<()> {
 }
 
 fn reload(context: &mut Context, loaded: Result<Config>) {
-    context.runtime.board.count_reload(loaded.is_err());
+    context.runtime.status.count_reload(loaded.is_err());
     let new = match loaded {
         Ok(new) => new,
         Err(error) => return tracing::error!(%error, "reload failed"),
@@ -70,6 +71,6 @@ fn reload(context: &mut Context, loaded: Result<Config>) {
     if (new.listen, new.log_format, new.log_level) != (listen, log_format, log_level) {
         tracing::warn!("changes to `metrics.listen` and `log` need a restart");
     }
-    context.config = Config { listen, log_format, log_level, ..new };
+    context.replace_config(Config { listen, log_format, log_level, ..new });
     tracing::info!(datasets = context.config.datasets.len(), "reloaded");
 }

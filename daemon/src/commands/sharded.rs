@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use compactd_actors::{DatasetSpec, Pipeline, Report};
 use compactd_storage::{Error, Result, ShardResult, ShardedJob};
 
-use super::compact::{advise, run_cycle};
+use super::one_shot::{advise, run_once};
 use crate::cli::Effort;
 use crate::context::Context;
 use crate::signals;
@@ -26,8 +26,9 @@ pub async fn work(
     }
     let job = ShardedJob::new(context.open().await?.store(), id)?;
     let ref_name = spec.id.ref_name.clone();
-    (spec.plan.shard, spec.publish.keeps_edits) = (Some((shard, of)), true);
-    let mut report = run_cycle(context, spec, effort).await?;
+    spec.plan.shard = Some((shard, of));
+    spec.publish.keeps_edits = true;
+    let mut report = run_once(context, spec, effort).await?;
     let (base, edits) = report.unpublished.take().unwrap_or_default();
     let result = ShardResult {
         ref_name,
@@ -44,7 +45,7 @@ pub async fn work(
 
 pub async fn orchestrate(
     context: &Context,
-    spec: DatasetSpec,
+    mut spec: DatasetSpec,
     effort: &Effort,
     id: &str,
     of: NonZeroU64,
@@ -56,8 +57,8 @@ pub async fn orchestrate(
     let Some(base) = results.first().map(|result| result.base.clone()) else { return Ok(Report::default()) };
 
     let edits = results.iter_mut().flat_map(|result| std::mem::take(&mut result.edits)).collect();
-    let publish =
-        Pipeline::publish(context.runtime.clone(), &spec.id, dataset, edits, base, effort.retries.max(LEAST_RETRIES));
+    spec.publish.retries = effort.retries.max(LEAST_RETRIES);
+    let publish = Pipeline::publish(context.runtime.clone(), &spec, dataset, edits, base);
     let mut report = signals::unless_stopped(publish).await.map_err(advise)?;
     job.mark_published(keys).await?;
     report.cells_examined = results.iter().map(|result| result.cells_examined).sum();

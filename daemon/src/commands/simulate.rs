@@ -14,7 +14,8 @@ use crate::output::{self, header};
 pub async fn run(global: &Global, arguments: Simulate) -> Result<()> {
     let sources = Sources::for_url(arguments.like.as_deref().unwrap_or("."))?
         .with_flag("dataset.ref", arguments.ref_name.as_ref());
-    let context = Context::new(global, arguments.policy.lay_over(sources))?;
+    // All strategies are replayed, so the key of any of them has its effect.
+    let context = Context::without_warnings(global, arguments.policy.lay_over(sources))?;
     let workload = workload(&context, &arguments).await?;
     let strategies = if arguments.strategy.is_empty() { &Strategy::ALL[..] } else { &arguments.strategy };
     let replay = |&strategy: &Strategy| {

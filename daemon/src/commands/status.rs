@@ -1,9 +1,7 @@
 //! `compactd status`: fragment counts per field.
 
-use std::time::Duration;
-
 use compactd_actors::FieldSummary;
-use compactd_storage::{Lineage, Result};
+use compactd_storage::{Lineage, Purpose, Result};
 use serde_json::json;
 
 use super::gc;
@@ -15,7 +13,9 @@ const BAR_WIDTH: u64 = 40;
 
 pub async fn run(global: &Global, arguments: Status) -> Result<()> {
     let mut context = Context::new(global, arguments.target.sources()?)?;
-    context.config.datasets[0].rules.health_interval = (!arguments.no_health).then_some(Duration::ZERO);
+    if !arguments.no_health {
+        context.purpose = Purpose::Inspection;
+    }
     let dataset = context.open().await?;
     let survey = dataset.survey().await?;
     let fields: Vec<FieldSummary> = survey
@@ -27,7 +27,9 @@ pub async fn run(global: &Global, arguments: Status) -> Result<()> {
     let reclaimable =
         if arguments.reclaimable { Some(gc::find(&context, &arguments.keep).await?.bytes()) } else { None };
     let mut document = json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "locked": survey.locked, "branch_notes": survey.branch_notes, "lineage": survey.lineage, "fields": fields});
-    reclaimable.into_iter().for_each(|bytes| document["reclaimable_bytes"] = bytes.into());
+    if let Some(bytes) = reclaimable {
+        document["reclaimable_bytes"] = bytes.into();
+    }
     output::report(context.json, &document, || {
         let heading = format!("{url} ({}), Ref {ref_name}\nversion {}\n", dataset.format(), survey.version);
         let lineage = survey.lineage.map(|lineage| {
@@ -71,9 +73,10 @@ fn describe(field: &FieldSummary, lineage: Option<Lineage>) -> String {
         text += &format!("  {}: {}\n", reading.name.replace('_', " "), (reading.value * 1000.0).round() / 1000.0);
     }
     text.extend(field.advice.map(|advice| format!("  action: {advice}\n")));
-    let uncuttable = field.uncuttable.zip(lineage).map(|(kept, lineage)| {
-        format!("{:.1}% of the limit, as {}", 100.0 * lineage.share_of(kept.bytes), kept.reason)
-    });
+    let uncuttable =
+        field.uncuttable.as_ref().zip(lineage).map(|(kept, lineage)| {
+            format!("{:.1}% of the limit: {}", 100.0 * lineage.share_of(kept.bytes), kept.reason)
+        });
     for (label, note) in [
         ("left alone", &field.skipped),
         ("held", &field.held),

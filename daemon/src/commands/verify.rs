@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use compactd_storage::{Error, JobIo, Meter, Result};
+use compactd_storage::{Error, Meter, Result, TaskIo};
 use serde_json::json;
 
 use crate::cli::{Global, Target};
@@ -14,7 +14,7 @@ pub async fn run(global: &Global, target: Target) -> Result<()> {
     let context = Context::new(global, target.sources()?)?;
     let dataset = context.open().await?;
     let meter = Arc::<Meter>::default();
-    let io = JobIo::new(dataset.store(), meter.clone(), context.config.limits.memory_budget as usize);
+    let io = TaskIo::new(dataset.store(), meter.clone(), context.config.limits.memory_budget as usize);
     let check = context.runtime.executor.run(async move { dataset.verify(&io).await });
     let report =
         signals::unless_stopped(output::with_progress("verifying", || (meter.bytes_read(), None), check)).await?;

@@ -34,7 +34,7 @@ impl ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
-    /// The stored object at fault, which the message starts with.
+    /// The object at fault.
     object: Option<String>,
 }
 
@@ -85,7 +85,7 @@ impl Error {
 
     /// A failed system call, as in "cannot `action` `object`".
     pub fn io(action: &str, object: impl Display, cause: impl Display) -> Error {
-        Error::unavailable(format!("cannot {action} {object}: {cause}"))
+        Error { object: Some(object.to_string()), ..Error::unavailable(format!("cannot {action} {object}: {cause}")) }
     }
 
     pub fn kind(&self) -> ErrorKind {
@@ -98,6 +98,6 @@ impl Error {
 
     /// The same error with `context` in front of its message.
     pub fn within(self, context: impl Display) -> Error {
-        Error::new(self.kind, format!("{context}: {}", self.message))
+        Error { message: format!("{context}: {}", self.message), ..self }
     }
 }

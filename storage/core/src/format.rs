@@ -7,13 +7,19 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use crate::{
-    ChoreKind, Commit, Edit, Garbage, JobIo, OpenOptions, Published, Result, Retention, RowCount, Store, Survey, Task,
-    Verification, Waste,
+    Commit, Edit, Error, Garbage, GarbageObject, Lineage, LineageCut, OpenOptions, Published, Result, Retention,
+    RowCount, SettingsSchema, Store, Survey, Task, TaskIo, UpkeepKind, Verification,
 };
 
 #[async_trait]
 pub trait Format: Send + Sync {
-    fn name(&self) -> &'static str;
+    /// The format's name, and the keys that it owns.
+    fn schema(&self) -> SettingsSchema;
+
+    /// The name that `status` and the logs show.
+    fn name(&self) -> &'static str {
+        self.schema().format
+    }
 
     /// The datasets of this format in `store`, by Ref name; none if the store holds something else.
     async fn refs(&self, store: &Store) -> Result<Vec<String>>;
@@ -35,7 +41,7 @@ pub trait Format: Send + Sync {
     async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage>;
 
     /// Deletes some of it, or fails with `Conflict` if the finding may be out of date.
-    async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[Waste]) -> Result<()>;
+    async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[GarbageObject]) -> Result<()>;
 }
 
 /// What one pointer commits.
@@ -60,11 +66,17 @@ pub trait Dataset: Send + Sync {
     async fn survey(&self) -> Result<Arc<Survey>>;
 
     /// Checks the task's inputs and writes its outputs through `io`. Nothing is visible until a publish.
-    async fn execute(&self, task: &Task, io: &JobIo) -> Result<Edit>;
+    async fn execute(&self, task: &Task, io: &TaskIo) -> Result<Edit>;
+
+    /// The identity of the input of `task` that the stored `object` belongs to, if the task's other inputs could be
+    /// merged without that one.
+    fn input_named(&self, _task: &Task, _object: &str) -> Option<u64> {
+        None
+    }
 
     /// Decodes the stored outputs of an edit with the code of [`Dataset::verify`], and counts their rows.
     /// The pipeline calls it for each edit whose outputs were not checked in that way as they streamed out.
-    async fn check_outputs(&self, edit: &Edit, io: &JobIo) -> Result<RowCount>;
+    async fn check_outputs(&self, edit: &Edit, io: &TaskIo) -> Result<RowCount>;
 
     /// One attempt to commit edits atomically. Only metadata is read and written, and what is written is checked
     /// with the code of [`Dataset::verify`] before the pointer moves.
@@ -73,19 +85,30 @@ pub trait Dataset: Send + Sync {
     /// repeats the call with the same edits, and the format reports the earlier attempt if that landed.
     async fn publish(&self, commit: Commit<'_>) -> Result<Published>;
 
+    /// How full the lineage is at this moment, if [`Dataset::cut_lineage`] may cut it. This is asked far more
+    /// often than a survey is taken, and costs one request while nobody commits. Only `used` and `limit` are filled in.
+    async fn lineage(&self) -> Result<Option<Lineage>> {
+        Ok(None)
+    }
+
+    /// One attempt to commit the current data with as short a lineage as is safe. It rewrites no data.
+    async fn cut_lineage(&self) -> Result<LineageCut> {
+        Err(Error::usage("this format keeps no lineage"))
+    }
+
     /// Tells the format that these edits will not be published, so that it may remove their outputs.
     async fn discard(&self, _edits: &[Edit]) {}
 
     /// Reads everything that the current version refers to and checks it.
-    async fn verify(&self, io: &JobIo) -> Result<Verification>;
+    async fn verify(&self, io: &TaskIo) -> Result<Verification>;
 
-    /// The chores that this dataset can have.
-    fn chores(&self) -> &'static [ChoreKind] {
+    /// The upkeep that this dataset can have.
+    fn upkeep_kinds(&self) -> &'static [UpkeepKind] {
         &[]
     }
 
-    /// After a purge: what may hold deleted data all the same.
-    async fn still_holding_deleted(&self) -> Result<Vec<String>> {
-        Ok(Vec::new())
+    /// For upkeep that removes data: the places that may hold that data all the same. `None` for other upkeep.
+    async fn left_behind_by(&self, _kind: UpkeepKind) -> Result<Option<Vec<String>>> {
+        Ok(None)
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use serde::Serialize;
 
-use crate::{Error, ErrorKind, Format, Key, Lease, Listed, Result, Store, Tenure};
+use crate::{Error, ErrorKind, Format, Key, Lease, LeaseState, Listed, Result, Store};
 
 /// Between batches the leases are renewed and the format checks its pointers again.
 const BATCH: usize = 256;
@@ -43,7 +43,7 @@ impl Retention {
 
 pub struct Garbage {
     /// In the order of deletion: what refers to an object comes before that object.
-    pub objects: Vec<Waste>,
+    pub objects: Vec<GarbageObject>,
     pub kept_bytes: u64,
     /// The state of the pointers that the finding depends on, in the format's own terms.
     pub witness: String,
@@ -91,21 +91,25 @@ pub struct WaitingTrim {
     pub branches: Vec<String>,
 }
 
-pub struct Waste {
+pub struct GarbageObject {
     pub key: Key,
     pub bytes: u64,
     pub kind: &'static str,
 }
 
-impl Waste {
-    pub fn new(listed: &Listed, kind: &'static str) -> Waste {
-        Waste { key: listed.key.clone(), bytes: listed.bytes, kind }
+impl GarbageObject {
+    pub fn new(listed: &Listed, kind: &'static str) -> GarbageObject {
+        GarbageObject { key: listed.key.clone(), bytes: listed.bytes, kind }
     }
 }
 
 impl Garbage {
     /// `objects` out of all that are `listed`.
-    pub fn among<'a>(listed: impl Iterator<Item = &'a Listed>, objects: Vec<Waste>, witness: String) -> Garbage {
+    pub fn among<'a>(
+        listed: impl Iterator<Item = &'a Listed>,
+        objects: Vec<GarbageObject>,
+        witness: String,
+    ) -> Garbage {
         let garbage = Garbage { objects, kept_bytes: 0, witness, history: None, preparation: None };
         Garbage { kept_bytes: listed.map(|listed| listed.bytes).sum::<u64>() - garbage.bytes(), ..garbage }
     }
@@ -120,13 +124,13 @@ impl Garbage {
     }
 
     pub fn bytes(&self) -> u64 {
-        self.objects.iter().map(|waste| waste.bytes).sum()
+        self.objects.iter().map(|object| object.bytes).sum()
     }
 }
 
 async fn hold(leases: &[Lease]) -> Result<()> {
     for lease in leases {
-        if let Tenure::Elsewhere { owner, .. } = lease.hold(LEASE).await? {
+        if let LeaseState::Elsewhere { owner, .. } = lease.hold_for_command(LEASE).await? {
             let message = format!(
                 "the daemon {owner} holds the lease on this store, and its unpublished merges look like garbage; stop it, then retry"
             );

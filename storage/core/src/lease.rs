@@ -1,18 +1,33 @@
 //! A lease on one dataset, so that two daemons do not do the same work. Only the pointer's CAS protects data: a
-//! lease that is held twice, as with skewed clocks, wastes work and nothing more.
+//! lease that is held twice wastes work and nothing more.
+//!
+//! Two machines' clocks may be hours apart. So a daemon takes a lease over when it has itself watched it go unrenewed
+//! for its whole length, whatever time the lease names.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use rustix::process::{Pid, test_kill_process};
 use serde::{Deserialize, Serialize};
+use tokio::sync::Mutex;
+use tokio::time::{Instant, sleep};
 
 use crate::{Clock, Entropy, Error, Key, Result, Store, Swap, document};
+
+/// Clocks that differ by no more than this count as agreeing.
+const USUAL_SKEW: Duration = Duration::from_secs(5);
+/// How often a command looks at a lease that it watches.
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
 struct Claim {
     owner: String,
+    /// By the owner's clock.
     expires_at_ms: u64,
+    /// Zero once the lease has been given back. The first release does not write this.
+    #[serde(default)]
+    duration_ms: Option<u64>,
     /// Lets a restarted daemon see that its predecessor is dead, without waiting for the expiry.
     #[serde(default)]
     process: Option<Process>,
@@ -57,12 +72,36 @@ impl Owner {
     }
 }
 
+/// Who has a lease.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Tenure {
+pub enum LeaseState {
+    /// We do.
     Held,
-    Elsewhere { owner: String, remaining: Duration },
+    /// Another process does.
+    Elsewhere {
+        /// Its name.
+        owner: String,
+        /// How long it has left, unless it renews.
+        remaining: Duration,
+    },
 }
 
+/// Whether a claim counts as over once our own clock has passed its expiry.
+#[derive(Clone, Copy, PartialEq)]
+enum Expiry {
+    Watched,
+    WatchedOrByClock,
+}
+
+/// The content that the lease had at our latest look, and since when we have seen no other.
+struct Sighting {
+    content: Bytes,
+    since: Instant,
+    /// It runs out later than its length allows, so its writer's clock is ahead of ours.
+    is_from_the_future: bool,
+}
+
+/// One process's handle on the lease of one Ref.
 #[derive(Clone)]
 pub struct Lease {
     store: Store,
@@ -70,9 +109,12 @@ pub struct Lease {
     owner: Owner,
     clock: Arc<dyn Clock>,
     entropy: Entropy,
+    /// Locked for the length of each call, so that a slow renewal cannot undo a release.
+    sighting: Arc<Mutex<Option<Sighting>>>,
 }
 
 impl Lease {
+    /// A handle that has not looked at the store yet.
     pub fn new(store: &Store, ref_name: &str, owner: &Owner, clock: Arc<dyn Clock>, entropy: Entropy) -> Result<Lease> {
         Ok(Lease {
             store: store.clone(),
@@ -80,34 +122,69 @@ impl Lease {
             owner: owner.clone(),
             clock,
             entropy,
+            sighting: Arc::default(),
         })
     }
 
+    /// The same handle, over a new connection to the same store.
+    pub fn through(&self, store: &Store) -> Lease {
+        Lease { store: store.clone(), ..self.clone() }
+    }
+
     /// Takes or renews the lease for `duration` from now, unless someone else has it.
-    pub async fn hold(&self, duration: Duration) -> Result<Tenure> {
+    pub async fn hold(&self, duration: Duration) -> Result<LeaseState> {
+        self.try_to_hold(duration, Expiry::Watched, &mut *self.sighting.lock().await).await
+    }
+
+    /// As [`Lease::hold`], for a command that asks once. It goes by the clock, and watches only a lease whose expiry
+    /// cannot be true.
+    pub async fn hold_for_command(&self, duration: Duration) -> Result<LeaseState> {
+        let mut sighting = self.sighting.lock().await;
+        let mut first_seen = None;
+        loop {
+            let state = self.try_to_hold(duration, Expiry::WatchedOrByClock, &mut sighting).await?;
+            let (LeaseState::Elsewhere { remaining, .. }, Some(seen)) = (&state, &*sighting) else { return Ok(state) };
+            let was_renewed = *first_seen.get_or_insert(seen.since) != seen.since;
+            if was_renewed || !seen.is_from_the_future {
+                return Ok(state);
+            }
+            sleep(WATCH_INTERVAL.min(*remaining)).await;
+        }
+    }
+
+    /// Lets the lease expire now, if it is ours.
+    pub async fn release(&self) -> Result<()> {
+        let _one_call_at_a_time = self.sighting.lock().await;
+        let Some(stored) = self.store.get(&self.key, document::MAX_BYTES).await? else { return Ok(()) };
+        if self.decode(&stored.bytes).is_none_or(|claim| claim.owner != self.owner.name) {
+            return Ok(());
+        }
+        let lock = self.store.lock_directory_of(&self.key).await?;
+        match self.store.swap(&lock, &self.key, Some(&stored), &self.encode(Duration::ZERO)?).await? {
+            Swap::Done | Swap::Rejected => Ok(()),
+            Swap::Unknown(error) => Err(error),
+        }
+    }
+
+    async fn try_to_hold(
+        &self,
+        duration: Duration,
+        expiry: Expiry,
+        sighting: &mut Option<Sighting>,
+    ) -> Result<LeaseState> {
         self.store.check_conditional_writes(&self.entropy).await?;
         let lock = self.store.lock_directory_of(&self.key).await?;
         // After a swap that did not clearly land, the second look tells who has the lease.
         let mut doubt = Error::io("write", &self.key, "the lease keeps changing");
         for _ in 0..2 {
-            let (stored, now) = (self.store.get(&self.key, document::MAX_BYTES).await?, self.clock.now());
-            // An unreadable lease is nobody's; otherwise it would stop all work for good.
-            let claim = stored.as_ref().and_then(|stored| document::decode::<Claim>(&self.key, &stored.bytes).ok());
-            if let Some(claim) =
-                claim.filter(|claim| claim.owner != self.owner.name && !self.owner.knows_dead(claim.process.as_ref()))
+            let stored = self.store.get(&self.key, document::MAX_BYTES).await?;
+            if let Some(stored) = &stored
+                && let Some(elsewhere) = self.other_holder(&stored.bytes, duration, expiry, sighting)
             {
-                let remaining = Duration::from_millis(claim.expires_at_ms).saturating_sub(now);
-                if !remaining.is_zero() {
-                    return Ok(Tenure::Elsewhere { owner: claim.owner, remaining });
-                }
+                return Ok(elsewhere);
             }
-            let claim = Claim {
-                owner: self.owner.name.clone(),
-                expires_at_ms: (now + duration).as_millis() as u64,
-                process: self.owner.process.clone(),
-            };
-            match self.store.swap(&lock, &self.key, stored.as_ref(), &document::encode(&claim)?).await? {
-                Swap::Done => return Ok(Tenure::Held),
+            match self.store.swap(&lock, &self.key, stored.as_ref(), &self.encode(duration)?).await? {
+                Swap::Done => return Ok(LeaseState::Held),
                 Swap::Rejected => {}
                 Swap::Unknown(error) => doubt = error,
             }
@@ -115,8 +192,107 @@ impl Lease {
         Err(doubt)
     }
 
-    /// Lets the lease expire now, if it is ours.
-    pub async fn release(&self) -> Result<()> {
-        self.hold(Duration::ZERO).await.map(drop)
+    /// The other process whose claim `content` is, unless that claim is over.
+    fn other_holder(
+        &self,
+        content: &Bytes,
+        own_duration: Duration,
+        expiry: Expiry,
+        sighting: &mut Option<Sighting>,
+    ) -> Option<LeaseState> {
+        let claim = self.decode(content)?;
+        if claim.owner == self.owner.name || self.owner.knows_dead(claim.process.as_ref()) {
+            return None;
+        }
+        let length = claim.duration_ms.map(Duration::from_millis);
+        let left_by_clock = Duration::from_millis(claim.expires_at_ms).saturating_sub(self.clock.now());
+        sighting.take_if(|seen| seen.content != *content);
+        let seen = sighting.get_or_insert_with(|| Sighting {
+            content: content.clone(),
+            since: Instant::now(),
+            is_from_the_future: length.is_some_and(|length| left_by_clock > length.saturating_add(USUAL_SKEW)),
+        });
+        let mut remaining = length.unwrap_or(own_duration).saturating_sub(seen.since.elapsed());
+        // Without a length, only the expiry tells a lease that was given back.
+        if length.is_none() || expiry == Expiry::WatchedOrByClock {
+            remaining = remaining.min(left_by_clock);
+        }
+        (!remaining.is_zero()).then_some(LeaseState::Elsewhere { owner: claim.owner, remaining })
+    }
+
+    /// An unreadable lease is nobody's; otherwise it would stop all work for good.
+    fn decode(&self, content: &[u8]) -> Option<Claim> {
+        document::decode(&self.key, content).ok()
+    }
+
+    fn encode(&self, duration: Duration) -> Result<Vec<u8>> {
+        document::encode(&Claim {
+            owner: self.owner.name.clone(),
+            expires_at_ms: (self.clock.now() + duration).as_millis() as u64,
+            duration_ms: Some(duration.as_millis() as u64),
+            process: self.owner.process.clone(),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use object_store::memory::InMemory;
+
+    use super::*;
+    use crate::{Location, StoreOptions};
+
+    const LENGTH: Duration = Duration::from_secs(30);
+    const NOON: u64 = 1_800_000_000;
+    const HOURS_9: u64 = 9 * 3600;
+
+    struct SkewedClock(Instant, Duration);
+
+    impl Clock for SkewedClock {
+        fn now(&self) -> Duration {
+            self.1 + self.0.elapsed()
+        }
+    }
+
+    fn leases(first_clock: u64) -> [Lease; 2] {
+        let store = Store::over(Location::Directory("/".into()), Arc::new(InMemory::new()), &StoreOptions::default());
+        [("first", first_clock), ("second", NOON)].map(|(name, seconds)| {
+            let clock = Arc::new(SkewedClock(Instant::now(), Duration::from_secs(seconds)));
+            Lease::new(&store, "main", &Owner::named(name.to_owned()), clock, Entropy::seeded(seconds)).unwrap()
+        })
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_lease_lasts_while_it_is_renewed_and_one_length_more_whatever_the_clocks_say() {
+        for clock in [NOON - HOURS_9, NOON, NOON + HOURS_9] {
+            let [first, second] = leases(clock);
+            for _ in 0..9 {
+                assert_eq!(first.hold(LENGTH).await.unwrap(), LeaseState::Held);
+                assert_ne!(second.hold(LENGTH).await.unwrap(), LeaseState::Held);
+                sleep(LENGTH / 3).await;
+            }
+            sleep(LENGTH * 2 / 3).await;
+            assert_eq!(second.hold(LENGTH).await.unwrap(), LeaseState::Held);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_lease_that_was_given_back_is_free_at_once() {
+        let [first, second] = leases(NOON + HOURS_9);
+        first.hold(LENGTH).await.unwrap();
+        second.release().await.unwrap();
+        assert_ne!(second.hold(LENGTH).await.unwrap(), LeaseState::Held);
+        first.release().await.unwrap();
+        assert_eq!(second.hold(LENGTH).await.unwrap(), LeaseState::Held);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_command_waits_only_for_a_lease_from_the_future() {
+        for (clock, is_taken, wait) in [(NOON, false, Duration::ZERO), (NOON + HOURS_9, true, LENGTH)] {
+            let ([first, second], start) = (leases(clock), Instant::now());
+            first.hold(LENGTH).await.unwrap();
+            let state = second.hold_for_command(LENGTH).await.unwrap();
+            assert_eq!((state == LeaseState::Held, start.elapsed()), (is_taken, wait));
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Counts the bytes that a job moves, and holds it to the rate limits.
+//! Counts the bytes that an assignment moves, and holds it to the rate limits.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -6,22 +6,25 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::{Throttle, Throttles};
+use crate::{Pause, Throttle, Throttles};
 
 #[derive(Debug, Default)]
 pub struct Meter {
     read: AtomicU64,
     written: AtomicU64,
     spilled: AtomicU64,
-    /// A meter that counts along, such as the dataset's above a job's.
+    /// A meter that counts along, such as the dataset's above an assignment's.
     parent: Option<Arc<Meter>>,
     throttles: Arc<Throttles>,
+    pause: Arc<Pause>,
     throttled_until: Mutex<Option<Instant>>,
 }
 
 impl Meter {
-    pub fn within(parent: &Arc<Meter>, throttles: &Arc<Throttles>) -> Arc<Meter> {
-        Arc::new(Meter { parent: Some(parent.clone()), throttles: throttles.clone(), ..Meter::default() })
+    /// A meter that also counts into `parent`, and makes its assignment wait for `throttles` and `pause`.
+    pub fn within(parent: &Arc<Meter>, throttles: &Arc<Throttles>, pause: &Arc<Pause>) -> Arc<Meter> {
+        let (throttles, pause) = (throttles.clone(), pause.clone());
+        Arc::new(Meter { parent: Some(parent.clone()), throttles, pause, ..Meter::default() })
     }
 
     pub fn bytes_read(&self) -> u64 {
@@ -32,14 +35,14 @@ impl Meter {
         self.written.load(Relaxed)
     }
 
-    /// Rises for as long as the job is getting anywhere.
+    /// Rises for as long as the assignment is getting anywhere.
     pub fn progress(&self) -> u64 {
         self.bytes_read() + self.bytes_written() + self.spilled.load(Relaxed)
     }
 
-    /// Waiting for a rate limit is no stall.
+    /// Waiting for a rate limit, or for a pause to end, is no stall.
     pub fn is_throttled(&self) -> bool {
-        self.throttled_until.lock().is_some_and(|until| until >= Instant::now())
+        self.pause.is_on() || self.throttled_until.lock().is_some_and(|until| until >= Instant::now())
     }
 
     pub(crate) async fn read(&self, bytes: usize) {
@@ -70,7 +73,8 @@ impl Meter {
         for meter in std::iter::successors(Some(self), |meter| meter.parent.as_deref()) {
             counter(meter).fetch_add(bytes as u64, Relaxed);
         }
-        // Local IO never suspends, so this is where a job can be cancelled.
+        // Local IO never suspends, so this is where an assignment can be cancelled.
         tokio::task::yield_now().await;
+        self.pause.wait_until_off().await;
     }
 }

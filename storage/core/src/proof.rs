@@ -2,12 +2,12 @@
 
 use futures::future::try_join_all;
 
-use crate::{Dataset, Edit, Error, ErrorKind, JobIo, Result, Store, StoredObject};
+use crate::{Dataset, Edit, Error, ErrorKind, Result, Store, StoredObject, TaskIo};
 
 /// Shows that the outputs of `edit` decode, and that its rows add up. The outputs must have been settled.
 ///
 /// An edit from a job result of an earlier release has no account of its rows, and is only decoded.
-pub async fn prove(dataset: &dyn Dataset, edit: &mut Edit, io: &JobIo) -> Result<()> {
+pub async fn prove(dataset: &dyn Dataset, edit: &mut Edit, io: &TaskIo) -> Result<()> {
     let written = match edit.rows.as_ref().and_then(|rows| rows.written) {
         Some(checked_while_streaming) => checked_while_streaming,
         None => match dataset.check_outputs(edit, io).await {

@@ -1,4 +1,4 @@
-//! A job's account of its rows: each row that it read is either written or dropped for a reason.
+//! A task's account of its rows: each row that it read is either written or dropped for a reason.
 
 use std::collections::BTreeMap;
 use std::ops::AddAssign;
@@ -50,7 +50,7 @@ impl RowAccount {
         RowAccount { written: Some(RowCount::default()), ..RowAccount::default() }
     }
 
-    /// Adds the account of another part of the same job. If either part is unchecked, the whole is.
+    /// Adds the account of another part of the same task. If either part is unchecked, the whole is.
     pub fn absorb(&mut self, other: RowAccount) {
         self.read += other.read;
         for (reason, count) in other.dropped {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use compactd_policy::Group;
 use serde::Serialize;
 
-use crate::{Error, Result};
+use crate::{Error, Lineage, Result, Uncuttable};
 
 pub struct Survey {
     /// Names the commit that was surveyed.
@@ -15,7 +15,7 @@ pub struct Survey {
     pub fields: Vec<Field>,
     pub lineage: Option<Lineage>,
     /// A publish is due even without a merge, as when a second Ref has fallen behind its source.
-    pub is_behind: bool,
+    pub needs_publish: bool,
     /// Why nothing can be published at present.
     pub locked: Option<&'static str>,
     /// What waits, in the dataset as a whole, for the sake of a branch.
@@ -30,7 +30,7 @@ impl Survey {
             version: version.to_string(),
             fields,
             lineage: None,
-            is_behind: false,
+            needs_publish: false,
             locked: None,
             branch_notes: Vec::new(),
             snapshot: Arc::new(snapshot),
@@ -56,18 +56,19 @@ pub struct Field {
     pub skipped: Option<String>,
     /// Why the field cannot be compacted: it is damaged, or in a form that cannot be carried over.
     pub refused: Option<String>,
-    /// Why some fragments or chores are held.
+    /// Why some fragments or upkeep are held.
     pub held: Option<String>,
     /// Any merge in this field would let the format shorten its lineage, and it is time to.
     pub wants_rewrite: bool,
-    /// The spans of its fragments are not times, so there are no windows to group them by.
-    pub lacks_time: bool,
+    /// The spans of its fragments are not times, so there are no windows to group them by. Says how to change that.
+    pub lacks_time: Option<&'static str>,
     pub uncuttable: Option<Uncuttable>,
-    pub chores: Vec<Chore>,
+    pub upkeep: Vec<Upkeep>,
     pub readings: Vec<Reading>,
-    /// What the operator should do about the field's index: one of `advices`.
+    /// What the operator should do about the field: one of the choices of `advice_metric`.
     pub advice: Option<&'static str>,
-    pub advices: &'static [&'static str],
+    /// How the metrics show the advice.
+    pub advice_metric: Option<&'static AdviceMetric>,
 }
 
 impl Field {
@@ -83,53 +84,31 @@ impl Field {
     }
 }
 
-/// History that a format keeps in each commit, up to a limit at which it takes no more writes. In bytes.
-#[derive(Clone, Copy, Debug, Serialize)]
-pub struct Lineage {
-    pub used: u64,
-    pub limit: u64,
+/// The metric that shows a field's advice: 1 for the choice that applies, and 0 for each of the others.
+#[derive(Debug)]
+pub struct AdviceMetric {
+    /// Without the prefix `compactd_`.
+    pub name: &'static str,
+    /// Its line of help.
+    pub help: &'static str,
+    /// The values of its `action` label.
+    pub choices: &'static [&'static str],
 }
 
-impl Lineage {
-    pub fn share_of(&self, bytes: u64) -> f64 {
-        bytes as f64 / self.limit as f64
-    }
-}
-
-/// The part of the lineage that is one field's and that no compaction can safely remove.
-#[derive(Clone, Copy, Debug, Serialize)]
-pub struct Uncuttable {
-    pub bytes: u64,
-    pub reason: &'static str,
-}
-
+/// A kind of upkeep. Each format has its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ChoreKind {
-    Flush,
-    Purge,
-    Retrain,
-    Consolidate,
-    RecordHealth,
-    /// The one merge of a format that leaves a strategy no choice.
-    Fold,
-}
-
-impl ChoreKind {
-    /// Whether it is compaction rather than upkeep, so that `compact` does it too.
-    pub fn is_compaction(self) -> bool {
-        self == ChoreKind::Fold
-    }
-
-    pub fn name(self) -> &'static str {
-        ["flush", "purge", "retrain", "consolidate", "record-health", "fold"][self as usize]
-    }
+pub struct UpkeepKind {
+    /// As logs and commands call it.
+    pub name: &'static str,
+    /// Whether it stands in for the format's merges, so that `compact` does it too.
+    pub is_compaction: bool,
 }
 
 /// Work other than a merge, which the format proposes.
 #[derive(Clone, Debug)]
-pub struct Chore {
-    pub kind: ChoreKind,
-    /// What it reads. A group of the field with the same key is not merged in the same cycle.
+pub struct Upkeep {
+    pub kind: UpkeepKind,
+    /// What it reads. A group of the field with the same key is not merged at the same time.
     pub group: Group,
     /// From when, since the Unix epoch, the daemon does it unasked.
     pub due_at: Option<Duration>,
@@ -150,10 +129,6 @@ pub struct Reading {
 impl Reading {
     pub fn new(name: &'static str, help: &'static str, value: f64) -> Reading {
         Reading { name, help, value, grows_since: None }
-    }
-
-    pub fn tombstones(count: f64) -> Reading {
-        Reading::new("stored_tombstones", "Tombstones that the dataset keeps.", count)
     }
 
     pub fn at(&self, now: Duration) -> Reading {

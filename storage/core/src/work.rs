@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use compactd_policy::{Group, Merge};
+use compactd_policy::{Fragment, Group, Merge};
 use serde::{Deserialize, Serialize};
 
-use crate::{Chore, Error, Field, Key, RowAccount, Survey};
+use crate::{Error, Field, Key, RowAccount, Survey, Upkeep};
 
-/// One planned merge or chore, with the survey that its positions refer to.
+/// One planned merge or upkeep, with the survey that its positions refer to.
 #[derive(Clone)]
 pub struct Task {
     pub survey: Arc<Survey>,
     pub field: usize,
     pub group: usize,
-    /// The position of the field's chore that this is, in which case `group` means nothing.
-    pub chore: Option<usize>,
+    /// The position of the field's upkeep that this is, in which case `group` means nothing.
+    pub upkeep: Option<usize>,
     pub merge: Merge,
 }
 
@@ -24,11 +24,16 @@ impl Task {
     }
 
     pub fn group(&self) -> &Group {
-        self.chore().map_or_else(|| &self.field().groups[self.group], |chore| &chore.group)
+        self.upkeep().map_or_else(|| &self.field().groups[self.group], |upkeep| &upkeep.group)
     }
 
-    pub fn chore(&self) -> Option<&Chore> {
-        self.chore.map(|chore| &self.field().chores[chore])
+    /// The fragments that it reads.
+    pub fn inputs(&self) -> impl Iterator<Item = &Fragment> {
+        self.merge.inputs.iter().map(|&input| &self.group().fragments[input])
+    }
+
+    pub fn upkeep(&self) -> Option<&Upkeep> {
+        self.upkeep.map(|upkeep| &self.field().upkeep[upkeep])
     }
 }
 
@@ -66,6 +71,8 @@ pub struct Commit<'a> {
     pub edits: &'a [Edit],
     /// Fail with `Conflict` unless this is still the current version. `None` takes whatever is current.
     pub base: Option<&'a str>,
+    /// Whether a lineage that is due to be cut may be cut in fields that no edit is about.
+    pub may_cut_lineage: bool,
 }
 
 impl Commit<'_> {
@@ -110,6 +117,11 @@ pub struct Refusal {
 }
 
 impl Refusal {
+    /// For the group that `task` has failed in.
+    pub fn of_task(task: &Task, cause: &Error) -> Refusal {
+        Refusal { field: task.field().name.clone(), group: Some(task.group().key.clone()), cause: cause.to_string() }
+    }
+
     pub fn of_edit(edit: &Edit, cause: &Error) -> Refusal {
         Refusal { field: edit.field.clone(), group: Some(edit.group.clone()), cause: cause.to_string() }
     }

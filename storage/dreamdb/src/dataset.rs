@@ -4,37 +4,42 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use compactd_storage::{
-    Chore, ChoreKind, Commit, Dataset, Edit, Error, ErrorKind, Field, JobIo, OpenOptions, Published, Result, RowCount,
-    Store, Survey, SwapLock, Task, Verification,
+    Commit, Dataset, Edit, Error, ErrorKind, Field, InDoubt, Lineage, LineageCut, Published, Result, RowCount, Store,
+    Survey, SwapLock, Task, TaskIo, Upkeep, UpkeepKind, Verification,
 };
 use parking_lot::Mutex;
 
 use crate::branches::{Holds, Relatives};
-use crate::commit::write_objects;
-use crate::hash::Hash;
-use crate::mirror::Mirror;
-use crate::objects::NewObject;
-use crate::patch::Patch;
-use crate::publish::{self, Ground, Prepared};
-use crate::refs::{self, Ref, Tip};
-use crate::snapshot::Snapshot;
-use crate::swap::Move;
-use crate::upkeep::{Upkeep, purge};
-use crate::{execute, proof, survey, verify};
-
-pub const FORMAT_NAME: &str = "dreamdb";
+use crate::codec::hash::Hash;
+use crate::codec::objects::NewObject;
+use crate::edit::patch::Patch;
+use crate::lineage;
+use crate::merge;
+use crate::publish::commit::write_objects;
+use crate::publish::proof;
+use crate::publish::{self, Errand, Ground, Prepared};
+use crate::settings::{CONSOLIDATE, Options, PURGE};
+use crate::settings::{ON_REQUEST, SCHEMA};
+use crate::source_lineage::SourceLineage;
+use crate::survey;
+use crate::upkeep::{UpkeepPlanner, purge};
+use crate::verify;
+use crate::version::mirror::Mirror;
+use crate::version::refs::{self, Ref, Tip};
+use crate::version::snapshot::Snapshot;
+use crate::version::swap::Move;
 
 pub struct DreamDataset {
     store: Store,
-    options: OpenOptions,
+    options: Options,
     source: Ref,
     /// The `publish_to` Ref, which then moves in place of the source.
     target: Option<Ref>,
     cache: Mutex<Cache>,
     relatives: tokio::sync::Mutex<Relatives>,
-    upkeep: tokio::sync::Mutex<Upkeep>,
-    /// A publish whose outcome is not known yet.
-    in_doubt: Mutex<Option<Arc<Attempt>>>,
+    upkeep: tokio::sync::Mutex<UpkeepPlanner>,
+    in_doubt: InDoubt<Attempt>,
+    source_lineage: SourceLineage,
 }
 
 #[derive(Default)]
@@ -56,29 +61,29 @@ struct Tips {
 struct Attempt {
     swap: Move,
     objects: Vec<NewObject>,
-    edits: Vec<Edit>,
     published: Published,
 }
 
 impl DreamDataset {
-    pub async fn open(store: &Store, options: &OpenOptions) -> Result<Option<DreamDataset>> {
+    pub async fn open(store: &Store, options: &Options) -> Result<Option<DreamDataset>> {
         let source = Ref::new(store, &options.ref_name)?;
         if source.read().await?.is_none() {
             return Ok(None);
         }
-        let target = options.rules.publish_to.as_ref().map(|name| Ref::new(store, name)).transpose()?;
+        let target = options.settings.publish_to.as_ref().map(|name| Ref::new(store, name)).transpose()?;
         if target.as_ref().is_some_and(|target| target.name() == source.name() || refs::is_frozen(target.name())) {
             return Err(Error::usage("`publish_to` must name another Ref, and no snapshot or tag"));
         }
         Ok(Some(DreamDataset {
             store: store.clone(),
             options: options.clone(),
+            source_lineage: SourceLineage::new(store, options, &source),
             source,
             target,
             cache: Mutex::default(),
             relatives: Default::default(),
             upkeep: Default::default(),
-            in_doubt: Mutex::default(),
+            in_doubt: InDoubt::default(),
         }))
     }
 
@@ -119,7 +124,7 @@ impl DreamDataset {
         Ok((view, mirror))
     }
 
-    fn is_behind(&self, view: &Snapshot, mirror: Option<&Mirror>) -> bool {
+    fn needs_publish(&self, view: &Snapshot, mirror: Option<&Mirror>) -> bool {
         self.target.is_some() && mirror.is_none_or(|mirror| mirror.source != view.hash)
     }
 
@@ -132,17 +137,36 @@ impl DreamDataset {
 
     /// Brings the other Refs up to date, if any rule looks at them. No branch minds a `publish_to` Ref moving.
     async fn relatives(&self, view: &Snapshot) -> Result<tokio::sync::MutexGuard<'_, Relatives>> {
-        let (mut relatives, rules) = (self.relatives.lock().await, &self.options.rules);
-        if self.target.is_none() && (rules.protect_branches || rules.keep_fast_forward) {
+        let mut relatives = self.relatives.lock().await;
+        if self.target.is_none() && self.options.settings.minds_branches() {
             relatives.refresh(&self.store, self.source.name(), view).await?;
         }
         Ok(relatives)
     }
 
+    /// Completes the description of `fields` with what is wanted and what is held. Returns the lineage, and the notes
+    /// on branches.
+    async fn propose_work(&self, view: &Snapshot, fields: &mut [Field]) -> Result<(Option<Lineage>, Vec<String>)> {
+        let settings = &self.options.settings;
+        let lineage = if self.target.is_some() {
+            self.source_lineage.assess(view, fields).await?
+        } else {
+            let relatives = self.relatives(view).await?;
+            let holds = Holds::new(&relatives, view, settings);
+            holds.hold_fragments(fields);
+            lineage::assess(view, fields, settings, Some(&holds))
+        };
+        // This can take long, so the relatives are not locked meanwhile: a publish needs them, under the Ref's lock.
+        self.upkeep.lock().await.propose(&self.store, &self.options, view, fields).await?;
+        let relatives = self.relatives.lock().await;
+        let holds = Holds::new(&relatives, view, settings);
+        holds.hold_upkeep(fields);
+        Ok((lineage, holds.describe()))
+    }
+
     async fn send(&self, attempt: Arc<Attempt>, lock: &SwapLock) -> Result<Published> {
-        *self.in_doubt.lock() = Some(attempt.clone());
         let has_landed = attempt.swap.send(&self.store, self.moving_ref(), lock).await?;
-        *self.in_doubt.lock() = None;
+        self.in_doubt.settle();
         if has_landed { Ok(attempt.published.clone()) } else { Err(self.moved()) }
     }
 }
@@ -150,7 +174,7 @@ impl DreamDataset {
 #[async_trait]
 impl Dataset for DreamDataset {
     fn format(&self) -> &'static str {
-        FORMAT_NAME
+        SCHEMA.format
     }
 
     fn store(&self) -> &Store {
@@ -163,10 +187,13 @@ impl Dataset for DreamDataset {
         let is_fresh = self.upkeep.lock().await.stale_at.is_none_or(|stale_at| self.options.clock.now() < stale_at);
         // A repair, the end of a branch, or a consolidation that changed nothing does not move our Ref.
         let is_settled = |field: &Field| {
-            let is_consolidation = |chore: &Chore| chore.kind == ChoreKind::Consolidate;
-            field.refused.is_none() && field.held.is_none() && !field.chores.iter().any(is_consolidation)
+            let is_consolidation = |upkeep: &Upkeep| upkeep.kind == CONSOLIDATE;
+            field.refused.is_none() && field.held.is_none() && !field.upkeep.iter().any(is_consolidation)
         };
-        let is_final = |survey: &Survey| is_fresh && survey.fields.iter().all(is_settled);
+        let is_final = |survey: &Survey| {
+            let is_lineage_settled = survey.lineage.is_none_or(|lineage| lineage.held_by_branches == 0);
+            is_fresh && is_lineage_settled && survey.fields.iter().all(is_settled)
+        };
         if let Some((_, survey)) =
             self.cache.lock().survey.clone().filter(|(seen, survey)| *seen == shown && is_final(survey))
         {
@@ -174,36 +201,25 @@ impl Dataset for DreamDataset {
         }
 
         let (view, mirror) = self.view(&tips).await?;
-        let rules = &self.options.rules;
-        let (mut fields, lineage) = survey::describe(&self.store, &view, rules.lineage_cut_share);
-        let mut branch_notes = Vec::new();
-        let mirrored = view.manifest.mirrored(self.source.name()).filter(|_| self.target.is_none());
-        if let Some((source, _)) = mirrored {
-            for field in &mut fields {
-                for fragment in field.groups.iter_mut().flat_map(|group| &mut group.fragments) {
-                    fragment.is_held = true;
-                }
-                field.skipped = Some(format!("this Ref is the `publish_to` of `{source}`; compact that one"));
+        let mut fields = survey::describe(&self.store, &view);
+        let (lineage, branch_notes) = match view.manifest.mirrored(self.source.name()) {
+            Some((source, _)) if self.target.is_none() => {
+                survey::leave_to_source(&mut fields, source);
+                (lineage::assess(&view, &mut fields, &self.options.settings, None), Vec::new())
             }
-        } else {
-            let relatives = self.relatives(&view).await?;
-            let holds = Holds::new(&relatives, &view, rules);
-            holds.hold_fragments(&mut fields);
-            self.upkeep.lock().await.propose(&self.store, &self.options, &view, &mut fields).await?;
-            holds.hold_chores(&mut fields);
-            branch_notes = holds.describe();
-        }
-        let is_behind = self.is_behind(&view, mirror.as_deref());
-        let survey = Arc::new(Survey { lineage, is_behind, branch_notes, ..Survey::new(view.hash, fields, view) });
+            _ => self.propose_work(&view, &mut fields).await?,
+        };
+        let needs_publish = self.needs_publish(&view, mirror.as_deref());
+        let survey = Arc::new(Survey { lineage, needs_publish, branch_notes, ..Survey::new(view.hash, fields, view) });
         self.cache.lock().survey = Some((shown, survey.clone()));
         Ok(survey)
     }
 
-    async fn execute(&self, task: &Task, io: &JobIo) -> Result<Edit> {
-        execute::execute(task, io, &self.options, &self.upkeep).await
+    async fn execute(&self, task: &Task, io: &TaskIo) -> Result<Edit> {
+        merge::execute(task, io, &self.options, &self.upkeep).await
     }
 
-    async fn check_outputs(&self, edit: &Edit, io: &JobIo) -> Result<RowCount> {
+    async fn check_outputs(&self, edit: &Edit, io: &TaskIo) -> Result<RowCount> {
         let known = self.cache.lock().snapshot.clone();
         let snapshot = match known {
             Some(snapshot) => snapshot,
@@ -222,8 +238,7 @@ impl Dataset for DreamDataset {
     async fn publish(&self, commit: Commit<'_>) -> Result<Published> {
         // Holding a local Ref's lock while the metadata is rebuilt means that no writer can starve us.
         let lock = self.moving_ref().lock().await?;
-        let in_doubt = self.in_doubt.lock().clone();
-        if let Some(attempt) = in_doubt.filter(|attempt| attempt.edits == commit.edits) {
+        if let Some(attempt) = self.in_doubt.attempt_for(commit.edits) {
             // A garbage collector may have run since the first try.
             write_objects(&self.store, &attempt.objects).await?;
             return self.send(attempt, &lock).await;
@@ -233,39 +248,56 @@ impl Dataset for DreamDataset {
             return Err(self.moved());
         }
         let (view, mirror) = self.view(&tips).await?;
-        let ground = Ground {
-            store: &self.store,
-            options: &self.options,
-            view: &view,
-            stored: mirror.as_ref().map_or(&view, |mirror| &mirror.snapshot),
-            is_behind: self.is_behind(&view, mirror.as_deref()),
+        let errand = match &self.target {
+            Some(target) => {
+                Errand::Mirror { name: target.name(), is_behind: self.needs_publish(&view, mirror.as_deref()) }
+            }
+            None if commit.may_cut_lineage && view.manifest.mirrored(self.source.name()).is_none() => {
+                Errand::CutLineage(self.options.settings.lineage_cut_share)
+            }
+            None => Errand::None,
         };
+        let stored = mirror.as_ref().map_or(&view, |mirror| &mirror.snapshot);
+        let ground = Ground { store: &self.store, options: &self.options, view: &view, stored, errand };
         let Prepared { commit: prepared, published } =
             publish::prepare(&ground, &mut *self.relatives(&view).await?, commit.edits).await?;
-        if !published.held.is_empty() {
+        if prepared.is_none() || !published.held.is_empty() {
             // Our Ref may not move, and yet the next survey has to show what is held.
             self.cache.lock().survey = None;
         }
         let Some((to, objects)) = prepared else { return Ok(published) };
         let from = if self.target.is_some() { tips.target } else { Some(tips.source) };
-        let attempt = Attempt { swap: Move { from, to }, objects, edits: commit.edits.to_vec(), published };
-        self.send(Arc::new(attempt), &lock).await
+        let attempt = Attempt { swap: Move { from, to }, objects, published };
+        self.send(self.in_doubt.begin(commit.edits, attempt), &lock).await
     }
 
-    fn chores(&self) -> &'static [ChoreKind] {
+    fn input_named(&self, task: &Task, object: &str) -> Option<u64> {
+        merge::input_named(task, object)
+    }
+
+    async fn lineage(&self) -> Result<Option<Lineage>> {
+        self.source_lineage.current().await
+    }
+
+    async fn cut_lineage(&self) -> Result<LineageCut> {
+        let known = self.cache.lock().snapshot.clone();
+        self.source_lineage.cut(known.as_deref()).await
+    }
+
+    fn upkeep_kinds(&self) -> &'static [UpkeepKind] {
         // A `publish_to` Ref differs from its source by merges alone.
-        if self.target.is_some() {
-            &[]
-        } else {
-            &[ChoreKind::Flush, ChoreKind::Purge, ChoreKind::Retrain, ChoreKind::Consolidate]
+        if self.target.is_some() { &[] } else { ON_REQUEST }
+    }
+
+    async fn left_behind_by(&self, kind: UpkeepKind) -> Result<Option<Vec<String>>> {
+        if kind != PURGE {
+            return Ok(None);
         }
+        let (view, _) = self.view(&self.tips().await?).await?;
+        purge::still_holding(&self.store, self.source.name(), &view).await.map(Some)
     }
 
-    async fn still_holding_deleted(&self) -> Result<Vec<String>> {
-        purge::still_holding(&self.store, self.source.name(), &self.view(&self.tips().await?).await?.0).await
-    }
-
-    async fn verify(&self, io: &JobIo) -> Result<Verification> {
+    async fn verify(&self, io: &TaskIo) -> Result<Verification> {
         verify::verify(io, self.source.read_required().await?.manifest).await
     }
 }

@@ -3,17 +3,22 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use compactd_storage::{Dataset, Format, Garbage, OpenOptions, Result, Retention, Store, Waste};
+use compactd_storage::{
+    Dataset, Format, Garbage, GarbageObject, OpenOptions, Result, Retention, SettingsSchema, Store,
+};
 
-use crate::dataset::{DreamDataset, FORMAT_NAME};
-use crate::{gc, refs};
+use crate::dataset::DreamDataset;
+use crate::gc;
+use crate::settings::{SCHEMA, Settings};
+use crate::version::refs;
 
+/// DreamDB stores, on a disk or on S3.
 pub struct DreamDb;
 
 #[async_trait]
 impl Format for DreamDb {
-    fn name(&self) -> &'static str {
-        FORMAT_NAME
+    fn schema(&self) -> SettingsSchema {
+        SCHEMA
     }
 
     async fn refs(&self, store: &Store) -> Result<Vec<String>> {
@@ -32,12 +37,13 @@ impl Format for DreamDb {
         gc::find(store, retention).await
     }
 
-    async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[Waste]) -> Result<()> {
+    async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[GarbageObject]) -> Result<()> {
         Garbage::check_witness(&gc::witness(store).await?, witness)?;
-        store.delete_all(batch.iter().map(|waste| &waste.key)).await
+        store.delete_all(batch.iter().map(|object| &object.key)).await
     }
 
     async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>> {
+        let options = &options.with_settings(Settings::of(options)?);
         Ok(DreamDataset::open(store, options).await?.map(|dataset| Arc::new(dataset) as Arc<dyn Dataset>))
     }
 }

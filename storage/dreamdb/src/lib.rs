@@ -1,38 +1,31 @@
 //! The DreamDB format, as its SDK 0.0.16 reads and writes it. `docs/dreamdb.md` describes the behaviour.
+//!
+//! Imports run down this list:
+//! - `format` and `dataset` implement the traits, with `source_lineage`;
+//! - `survey`, `merge`, `publish`, `verify` and `gc` are the front that every format has, beside `settings`;
+//! - `upkeep`, `lineage` and `branches` decide what else is to be done, and what must be left alone;
+//! - `rewrite` sorts and merges records, for merges and upkeep alike;
+//! - `edit` is what a merge hands to a publish, and `version` is a dataset at one commit;
+//! - `codec` has the bytes.
 
 mod branches;
-mod bucket;
-mod cbor;
-mod change;
-mod commit;
+mod codec;
 mod dataset;
-#[doc(hidden)]
-pub mod decoders;
-mod execute;
+pub mod demo;
+mod edit;
 mod format;
+#[cfg(feature = "testing")]
+pub mod fuzzing;
 mod gc;
-mod graph;
-mod hash;
-mod limits;
-mod manifest;
-mod mirror;
-mod objects;
-mod outboard;
-mod pages;
-mod patch;
-mod proof;
+mod lineage;
+mod merge;
 mod publish;
-mod refs;
-mod revision;
-pub mod sample;
-mod scalar;
-mod snapshot;
-mod spatial;
+mod rewrite;
+mod settings;
+mod source_lineage;
 mod survey;
-mod swap;
-mod tombstones;
 mod upkeep;
-mod vector;
 mod verify;
+mod version;
 
 pub use format::DreamDb;

@@ -1,63 +1,34 @@
-//! RFDB behind the format trait.
+//! One RFDB database behind the dataset trait.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use compactd_storage::{
-    Commit, Dataset, Edit, Format, Garbage, JobIo, Key, OpenOptions, Published, Result, Retention, RowCount, Store,
-    Survey, Task, Verification, Waste,
+    Commit, Dataset, Edit, Key, Published, Result, RowCount, Store, Survey, Task, TaskIo, Verification,
 };
 use parking_lot::Mutex;
 
-use crate::fold::{self, Folded};
-use crate::manifest::{self, INDEX, LOCK, Manifest, POINTER, Pointer};
+use crate::codec::manifest::{self, LOCK, Manifest, Pointer};
+use crate::merge::{self, Folded};
+use crate::publish;
+use crate::publish::commit;
+use crate::settings::{Options, SCHEMA};
 use crate::stamp::{self, Stamps};
 use crate::survey::describe;
-use crate::{commit, gc, publish, verify};
+use crate::verify;
 
-/// A directory is one database.
-const ONLY_REF: &str = "main";
-
-pub struct Rfdb;
-
-#[async_trait]
-impl Format for Rfdb {
-    fn name(&self) -> &'static str {
-        "rfdb"
-    }
-
-    async fn refs(&self, store: &Store) -> Result<Vec<String>> {
-        let is_database = store.directory().is_some()
-            && store.len_of(&Key::new(POINTER)?).await?.is_some()
-            && store.len_of(&Key::new(INDEX)?).await?.is_some();
-        Ok(is_database.then(|| ONLY_REF.to_owned()).into_iter().collect())
-    }
-
-    async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>> {
-        if !self.refs(store).await?.contains(&options.ref_name) {
-            return Ok(None);
-        }
-        options.rules.refuse_publish_to(self)?;
-        Ok(Some(Arc::new(Database { store: store.clone(), options: options.clone(), survey: Mutex::default() })))
-    }
-
-    async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage> {
-        gc::find(store, retention).await
-    }
-
-    async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[Waste]) -> Result<()> {
-        gc::delete(store, witness, batch).await
-    }
-}
-
-struct Database {
+pub struct Database {
     store: Store,
-    options: OpenOptions,
+    options: Options,
     /// The latest survey, with the stamps of the manifests that it was read from.
     survey: Mutex<Option<(Stamps, Arc<Survey>)>>,
 }
 
 impl Database {
+    pub fn new(store: &Store, options: Options) -> Database {
+        Database { store: store.clone(), options, survey: Mutex::default() }
+    }
+
     fn is_served(&self) -> Result<bool> {
         self.store.is_locked(&Key::new(LOCK)?)
     }
@@ -66,7 +37,7 @@ impl Database {
 #[async_trait]
 impl Dataset for Database {
     fn format(&self) -> &'static str {
-        Rfdb.name()
+        SCHEMA.format
     }
 
     fn store(&self) -> &Store {
@@ -96,17 +67,17 @@ impl Dataset for Database {
             return Ok(survey.clone());
         }
         let (manifest, _) = Manifest::load(&self.store, version).await?;
-        let field = describe(&self.store, &manifest, self.options.rules.level0_threshold)?;
+        let field = describe(&self.store, &manifest, self.options.settings.level0_threshold)?;
         let survey = Arc::new(Survey { locked, ..Survey::new(version, vec![field], manifest) });
         *self.survey.lock() = Some((stamps, survey.clone()));
         Ok(survey)
     }
 
-    async fn execute(&self, task: &Task, io: &JobIo) -> Result<Edit> {
-        fold::fold(task, io, &self.options.entropy).await
+    async fn execute(&self, task: &Task, io: &TaskIo) -> Result<Edit> {
+        merge::fold(task, io, &self.options.entropy).await
     }
 
-    async fn check_outputs(&self, edit: &Edit, io: &JobIo) -> Result<RowCount> {
+    async fn check_outputs(&self, edit: &Edit, io: &TaskIo) -> Result<RowCount> {
         Folded::of(edit)?.check_outputs(io).await
     }
 
@@ -123,7 +94,7 @@ impl Dataset for Database {
         let _ = self.store.delete_all(edits.iter().flat_map(|edit| &edit.outputs).map(|output| &output.key)).await;
     }
 
-    async fn verify(&self, io: &JobIo) -> Result<Verification> {
+    async fn verify(&self, io: &TaskIo) -> Result<Verification> {
         verify::verify(io).await
     }
 }

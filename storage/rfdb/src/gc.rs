@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use compactd_storage::{Garbage, Key, Listed, Result, Retention, Store, Waste};
+use compactd_storage::{Garbage, GarbageObject, Key, Listed, Result, Retention, Store};
 
-use crate::commit;
-use crate::manifest::{self, Descriptor, INDEX, Index, Manifest, POINTER, Pointer};
+use crate::codec::manifest::{self, Descriptor, INDEX, Index, Manifest, POINTER, Pointer};
+use crate::publish::commit;
 
 fn version_of(key: &Key) -> Option<u64> {
     let name = key.as_str().strip_prefix("manifests/")?.strip_suffix(".json")?;
@@ -91,22 +91,22 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     });
     let objects = old_manifests
         .rev()
-        .map(|listed| Waste::new(listed, "manifest"))
-        .chain(old_segments.map(|listed| Waste::new(listed, "segment")))
+        .map(|listed| GarbageObject::new(listed, "manifest"))
+        .chain(old_segments.map(|listed| GarbageObject::new(listed, "segment")))
         .collect();
     Ok(Garbage::among(manifests.iter().chain(&segments), objects, witness(current, &index)))
 }
 
-pub async fn delete(store: &Store, found_at: &str, batch: &[Waste]) -> Result<()> {
+pub async fn delete(store: &Store, found_at: &str, batch: &[GarbageObject]) -> Result<()> {
     let _held = commit::lock(store)?;
     let mut index: Index = manifest::read_required(store, INDEX).await?;
     Garbage::check_witness(&witness(Pointer::read(store).await?, &index), found_at)?;
-    let versions: BTreeSet<u64> = batch.iter().filter_map(|waste| version_of(&waste.key)).collect();
-    let ids: BTreeSet<u64> = batch.iter().filter_map(|waste| manifest::segment_id(&waste.key)).collect();
+    let versions: BTreeSet<u64> = batch.iter().filter_map(|object| version_of(&object.key)).collect();
+    let ids: BTreeSet<u64> = batch.iter().filter_map(|object| manifest::segment_id(&object.key)).collect();
     // The largest id stays, so that the server never uses one twice.
     let largest = index.referenced_segments.last().copied();
     index.snapshots.retain(|snapshot| !versions.contains(&snapshot.version));
     index.referenced_segments.retain(|id| !ids.contains(id) || Some(*id) == largest);
     commit::replace(store, Key::new(INDEX)?, &index).await?;
-    store.delete_all(batch.iter().map(|waste| &waste.key)).await
+    store.delete_all(batch.iter().map(|object| &object.key)).await
 }

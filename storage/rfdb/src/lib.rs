@@ -1,20 +1,17 @@
 //! The RFDB format, as `rfdb-server` 0.4 reads and writes it. `docs/rfdb.md` describes the behaviour.
 
-mod commit;
+mod codec;
 mod dataset;
-mod fold;
+mod format;
+#[cfg(feature = "testing")]
+pub mod fuzzing;
 mod gc;
-mod inputs;
-mod manifest;
-mod next_version;
+mod merge;
 mod planted;
 mod publish;
-mod segment;
+mod settings;
 mod stamp;
 mod survey;
 mod verify;
-mod winners;
 
-pub use dataset::Rfdb;
-#[doc(hidden)]
-pub use segment::decode_for_fuzzing;
+pub use format::Rfdb;

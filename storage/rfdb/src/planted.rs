@@ -2,9 +2,9 @@
 
 use compactd_storage::is_planted;
 
-use crate::manifest::{Delta, Descriptor, Index, Manifest};
-use crate::segment::{self, Record};
-use crate::winners::StoredCopy;
+use crate::codec::manifest::{Delta, Descriptor, Index, Manifest};
+use crate::codec::segment::{self, Record};
+use crate::merge::winners::StoredCopy;
 
 pub fn in_rows(rows: &mut Vec<StoredCopy>) {
     if rows.len() < 2 {

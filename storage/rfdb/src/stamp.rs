@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 
 use compactd_storage::{Error, Key, Result, Store};
 
-use crate::manifest::{self, Manifest};
+use crate::codec::manifest::{self, Manifest};
 
 /// A restore can give a file its old size and modification time, but only the kernel sets the change time.
 #[derive(Clone, Copy, PartialEq, Hash)]

@@ -5,10 +5,13 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
 use compactd_policy::{Fragment, Group};
-use compactd_storage::{Chore, ChoreKind, Field, Reading, Result, Store};
+use compactd_storage::{Field, Reading, Result, Store, Upkeep, UpkeepKind};
 
-use crate::manifest::{Descriptor, Kind, Manifest};
+use crate::codec::manifest::{Descriptor, Kind, Manifest};
 use crate::stamp::Stamp;
+
+/// The one merge of this format, which leaves a strategy no choice.
+const FOLD: UpkeepKind = UpkeepKind { name: "fold", is_compaction: true };
 
 /// Each shard's nodes and edges are a group to show. No strategy applies to them: the only work is the fold of all.
 pub fn describe(store: &Store, manifest: &Manifest, threshold: usize) -> Result<Field> {
@@ -32,8 +35,12 @@ pub fn describe(store: &Store, manifest: &Manifest, threshold: usize) -> Result<
         kind: "graph",
         cells: groups.len() as u64,
         groups: groups.into_iter().map(|(key, fragments)| Group { key, fragments, capacity: u64::MAX }).collect(),
-        chores: vec![Chore { kind: ChoreKind::Fold, group: all, due_at: is_due.then_some(Duration::ZERO) }],
-        readings: vec![Reading::tombstones(manifest.tombstones() as f64)],
+        upkeep: vec![Upkeep { kind: FOLD, group: all, due_at: is_due.then_some(Duration::ZERO) }],
+        readings: vec![Reading::new(
+            "stored_tombstones",
+            "Tombstones that the dataset keeps.",
+            manifest.tombstones() as f64,
+        )],
         ..Field::default()
     })
 }

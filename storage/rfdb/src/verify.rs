@@ -3,12 +3,12 @@
 
 use std::collections::BTreeSet;
 
-use compactd_storage::{Error, JobIo, Key, Result, Store, Verification};
+use compactd_storage::{Error, Key, Result, Store, TaskIo, Verification};
 
-use crate::manifest::{self, CONFIG, Config, Descriptor, INDEX, Index, Kind, Level, Manifest, Pointer};
-use crate::segment::Segment;
+use crate::codec::manifest::{self, CONFIG, Config, Descriptor, INDEX, Index, Kind, Level, Manifest, Pointer};
+use crate::codec::segment::Segment;
 
-pub async fn verify(io: &JobIo) -> Result<Verification> {
+pub async fn verify(io: &TaskIo) -> Result<Verification> {
     let store = io.store();
     let (manifest, _) = Manifest::load(store, Pointer::read(store).await?).await?;
     let mut report = Verification::default();
@@ -27,7 +27,7 @@ pub async fn verify(io: &JobIo) -> Result<Verification> {
     Ok(report)
 }
 
-pub async fn read_segment(io: &JobIo, key: &Key, descriptor: &Descriptor) -> Result<Vec<u8>> {
+pub async fn read_segment(io: &TaskIo, key: &Key, descriptor: &Descriptor) -> Result<Vec<u8>> {
     let mut reader = io.open(key.clone(), descriptor.byte_size, 0).await?;
     let mut bytes = vec![0; descriptor.byte_size as usize];
     reader.read(&mut bytes).await.map(|()| bytes)

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use compactd_storage::{Error, Garbage, Key, Listed, Result, Retention, ShardedJob, Store, Waste};
+use compactd_storage::{Error, Garbage, GarbageObject, Key, Listed, Result, Retention, ShardedJob, Store};
 
-use crate::log::Log;
-use crate::manifest::{Table, Version, sst_key};
+use crate::codec::log::Log;
+use crate::codec::manifest::{Table, Version, sst_key};
 
 const HEAD: &str = "manifest/version/head.json";
 
@@ -54,14 +54,15 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
         }
     }
 
-    let is_waste = |listed: &Listed| {
+    let is_garbage = |listed: &Listed| {
         let is_old = !has_jumped && !retention.is_recent(listed);
         listed.key.as_str().ends_with(".parquet") && is_old && !kept.contains(&listed.key)
     };
     let listing = store.list("sst").await?;
-    if head == 0 && listing.iter().any(is_waste) {
+    if head == 0 && listing.iter().any(is_garbage) {
         return Err(Error::damaged(HEAD, "there are SSTs, but it is missing; nothing was deleted"));
     }
-    let objects = listing.iter().filter(|listed| is_waste(listed)).map(|listed| Waste::new(listed, "sst")).collect();
+    let objects =
+        listing.iter().filter(|listed| is_garbage(listed)).map(|listed| GarbageObject::new(listed, "sst")).collect();
     Ok(Garbage::among(listing.iter(), objects, head.to_string()))
 }

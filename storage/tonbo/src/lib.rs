@@ -1,33 +1,19 @@
 //! The Tonbo format, as the `tonbo` crate 0.4.0-a2 reads and writes it. `docs/tonbo.md` describes the behaviour.
 
-mod content;
+mod codec;
 mod dataset;
-mod dictionaries;
-mod execute;
-mod fingerprint;
-mod footer;
+mod edit;
+mod format;
+#[cfg(feature = "testing")]
+pub mod fuzzing;
 mod gc;
-mod guard;
-mod history;
-mod keys;
-mod log;
-mod manifest;
 mod merge;
-mod own_outputs;
-mod parquet_file;
 mod publish;
-mod reader;
-mod record_keys;
-mod replacement;
-mod rounds;
-pub mod sample;
+mod settings;
 mod survey;
-mod table;
-mod tip;
-mod upgrade;
+#[cfg(any(test, feature = "testing"))]
+pub mod test_writer;
 mod verify;
-mod writer;
+mod version;
 
-pub use dataset::Tonbo;
-#[doc(hidden)]
-pub use manifest::decode_for_fuzzing;
+pub use format::Tonbo;

@@ -5,15 +5,17 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use arrow_schema::{DataType, TimeUnit};
 use compactd_policy::{Fragment, Group, Span};
-use compactd_storage::{DatasetRules, Error, Field, Reading, Result, Store};
+use compactd_storage::{Error, ErrorKind, Field, Reading, Result, Store};
 use parquet::arrow::parquet_to_arrow_schema;
 
 use parquet::file::statistics::Statistics;
 
-use crate::content::{Listing, Stamp};
-use crate::guard::guarded;
-use crate::manifest::{OWN_NAME, Sst, Stats, Table, Version, sst_key};
-use crate::{footer, keys};
+use crate::codec::footer;
+use crate::codec::guard::guarded;
+use crate::codec::keys;
+use crate::codec::manifest::{OWN_NAME, Sst, Stats, Table, Version, sst_key};
+use crate::settings::Settings;
+use crate::version::content::{Listing, Stamp};
 
 /// The host gives each key column of even the smallest file a bloom filter of this size, which a merge does not keep.
 const HOST_BLOOM_BYTES: u64 = 1 << 20;
@@ -25,7 +27,7 @@ const TOMBSTONE_BYTES: u64 = 8;
 pub struct TimeSpan {
     entry: Sst,
     stamp: Option<Stamp>,
-    /// `None` if it has only tombstones.
+    /// `None` if it has only tombstones, or cannot be read.
     span: Option<Span>,
 }
 
@@ -40,7 +42,12 @@ async fn time_spans(store: &Store, version: &Version, column: &str, known: &Time
         let stamp = listing.stamp(&sst_key(&sst.data_path)?);
         let span = match known.get(&sst.data_path) {
             Some(known) if known.entry == *sst && known.stamp == stamp => known.span,
-            _ => time_span(store, sst, column).await?,
+            _ => match time_span(store, sst, column).await {
+                // One bad file must not hide the table. The merge that meets it sets it aside by name.
+                Err(error) if error.kind() == ErrorKind::Refused => None,
+                Err(error) if error.kind() == ErrorKind::Unavailable && store.directory().is_some() => None,
+                span => span?,
+            },
         };
         times.insert(sst.data_path.clone(), TimeSpan { entry: sst.clone(), stamp, span });
     }
@@ -66,12 +73,12 @@ pub async fn describe(
     store: &Store,
     table: &Table,
     version: &Version,
-    rules: &DatasetRules,
+    settings: &Settings,
     times: &mut TimeSpans,
 ) -> Result<Field> {
     let ssts = || version.all().map(|(_, sst)| sst);
     let mut spans = keys::spans(ssts());
-    if let Some(column) = &rules.time_column {
+    if let Some(column) = &settings.time_column {
         *times = time_spans(store, version, column, times).await?;
         let latest = times.values().filter_map(|time| time.span).map(|span| span.last).max().unwrap_or(0);
         let of_time = |sst: &Sst| times[&sst.data_path].span.unwrap_or(Span { first: latest, last: latest });
@@ -89,14 +96,15 @@ pub async fn describe(
             HOST_BLOOM_BYTES * table.primary_key_columns.len() as u64
         };
         let data = stats.bytes.checked_sub(padding).unwrap_or(stats.bytes);
-        let size = data.saturating_add(stats.tombstones.saturating_mul(TOMBSTONE_BYTES)).clamp(1, rules.max_sst_size);
+        let size =
+            data.saturating_add(stats.tombstones.saturating_mul(TOMBSTONE_BYTES)).clamp(1, settings.max_sst_size);
         Fragment { size, span, identity: identity.finish(), bytes: stats.bytes, is_held: false }
     };
     let fragments: Vec<Fragment> = ssts().zip(&stats).zip(spans).map(fragment).collect();
     let groups = Vec::from_iter((!fragments.is_empty()).then(|| Group {
         key: "ssts".to_owned(),
         fragments,
-        capacity: rules.max_sst_size,
+        capacity: settings.max_sst_size,
     }));
     let total =
         |count: fn(&Stats) -> u64| stats.iter().map(|stats| count(stats) as f64).fold(0.0, |sum, count| sum + count);
@@ -106,14 +114,14 @@ pub async fn describe(
         kind: "table",
         cells: groups.len() as u64,
         groups,
-        lacks_time: rules.time_column.is_none(),
+        lacks_time: settings.time_column.is_none().then_some("for a table, set `time_column`"),
         readings: vec![
             Reading::new(
                 "stored_rows",
                 "Rows in the table's SSTs, older versions included.",
                 total(|stats| stats.rows),
             ),
-            Reading::tombstones(total(|stats| stats.tombstones)),
+            Reading::new("stored_tombstones", "Tombstones that the dataset keeps.", total(|stats| stats.tombstones)),
         ],
         ..Field::default()
     })

@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use clap::Parser;
 use compactd_simulation::scenario::run;
+use compactd_simulation::world::Tally;
+use parking_lot::Mutex;
 
 #[derive(Parser)]
 struct Arguments {
@@ -18,27 +20,32 @@ struct Arguments {
 
 fn main() -> ExitCode {
     let Arguments { seeds, first } = Arguments::parse();
-    let [next, failed, faults, crashes, publishes] = [first, 0, 0, 0, 0].map(AtomicU64::new);
+    let (next, passed) = (AtomicU64::new(first), Mutex::new(Vec::new()));
     let work = || {
         for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&seed| seed < first + seeds) {
             match run(seed, None) {
-                Ok(tally) => [(&faults, tally.faults), (&crashes, tally.crashes), (&publishes, tally.publishes)]
-                    .into_iter()
-                    .for_each(|(total, count)| _ = total.fetch_add(count, Relaxed)),
-                Err(failure) => {
-                    failed.fetch_add(1, Relaxed);
-                    println!("{failure}");
-                }
+                Ok(tally) => passed.lock().push(tally),
+                Err(failure) => println!("{failure}"),
             }
         }
     };
     std::thread::scope(|scope| {
-        (0..std::thread::available_parallelism().map_or(1, usize::from)).for_each(|_| drop(scope.spawn(work)))
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(work);
+        }
     });
-    let failed = failed.into_inner();
+    let passed = passed.into_inner();
+    let total = |count: fn(&Tally) -> u64| passed.iter().map(count).sum::<u64>();
     println!(
-        "{faults:?} faults, {crashes:?} crashes, {publishes:?} publishes\n{} passed, {failed} failed",
-        seeds - failed
+        "{} faults, {} crashes, {} clean stops, {} reloads, {} deferrals for load, {} publishes",
+        total(|tally| tally.faults),
+        total(|tally| tally.crashes),
+        total(|tally| tally.clean_stops),
+        total(|tally| tally.reloads),
+        total(|tally| tally.load_deferrals),
+        total(|tally| tally.publishes),
     );
+    let failed = seeds - passed.len() as u64;
+    println!("{} passed, {failed} failed", passed.len());
     ExitCode::from(u8::from(failed > 0))
 }

@@ -1,9 +1,9 @@
-//! One run: faults while a writer writes, then calm until the backlog has drained.
+//! One run: faults, load, reloads and stops while a writer writes, then calm until the backlog has drained.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_actors::{DatasetStatus, PlanRules};
+use compactd_actors::{DatasetStatus, PlanContext, PlanRules};
 use compactd_policy::Strategy;
 use compactd_storage::{ErrorKind, Result};
 use tokio::time::{Instant, sleep};
@@ -11,10 +11,11 @@ use tokio::time::{Instant, sleep};
 use crate::faulty_store::{FaultyStore, store_over};
 use crate::process::{self, Daemon};
 use crate::subject::{self, Subject, Write};
-use crate::world::{Bug, Tally, World};
+use crate::world::{Bug, Tally, Weather, World};
 
 const SUBJECTS: &[&dyn Subject] = &[&subject::DreamDb, &subject::Tonbo];
 const WRITES: u64 = 20;
+const TICK: Duration = Duration::from_millis(100);
 const DRAIN_PATIENCE: Duration = Duration::from_secs(300);
 
 type Verdict<T = ()> = std::result::Result<T, String>;
@@ -31,61 +32,135 @@ pub fn run(seed: u64, bug: Option<Bug>) -> Verdict<Tally> {
         .map_err(|cause| format!("seed {seed} ({}) failed: {cause}\n  replay: {replay}", subject.format().name()))
 }
 
-async fn simulate(world: Arc<World>) -> Verdict<Tally> {
-    let text = |error: compactd_storage::Error| error.to_string();
-    world.subject.create(&FaultyStore::new(&world, false).store(), world.clock()).await.map_err(text)?;
-    let rates = (world.pick(&[0.0, 0.005, 0.02, 0.05]), world.pick(&[0.0, 0.0, 0.001, 0.004]));
-    world.state().fault_rate = rates.0;
-    world.state().crash_rate = rates.1;
-    let mut daemons = [Daemon::start(&world).await.map_err(text)?, Daemon::start(&world).await.map_err(text)?];
-    let writer = tokio::spawn(keep_writing(world.clone(), WRITES));
-    tokio::spawn(keep_reading(world.clone()));
+fn text(error: compactd_storage::Error) -> String {
+    error.to_string()
+}
 
-    let mut calm_since = None;
-    loop {
-        sleep(Duration::from_millis(100)).await;
-        check_commits(&world).await?;
-        for daemon in &mut daemons {
-            if let Some(refusal) = daemon.status().quarantined.first() {
-                return Err(format!("healthy data was quarantined: {refusal}"));
-            } else if daemon.connection.has_crashed() {
-                *daemon = Daemon::start(&world).await.map_err(text)?;
+/// The two daemons, and what those before them have counted.
+struct Fleet {
+    daemons: Vec<Daemon>,
+    counted_publishes: u64,
+}
+
+impl Fleet {
+    /// Checks the daemons, and replaces those that have crashed.
+    async fn tend(&mut self, world: &Arc<World>) -> Verdict {
+        check_commits(world).await?;
+        for position in 0..self.daemons.len() {
+            let (daemon, status) = (&self.daemons[position], self.daemons[position].status());
+            if status.totals.failures.contains_key("refused") || status.totals.failures.contains_key("defect") {
+                return Err(format!(
+                    "healthy data was refused: {:?}",
+                    (status.condition.quarantined, status.condition.error)
+                ));
+            }
+            if !daemon.has_its_first_actor() {
+                return Err("a dataset's actor died".to_owned());
+            }
+            if daemon.connection.has_crashed() {
+                self.count(world, &status);
+                self.daemons[position] = Daemon::start(world).await.map_err(text)?;
             }
         }
-        if !writer.is_finished() {
-            continue;
+        Ok(())
+    }
+
+    fn count(&mut self, world: &World, last: &DatasetStatus) {
+        self.counted_publishes += last.totals.publishes;
+        let for_load =
+            ["io_stall", "memory", "disk_space", "pressure_unknown"].map(|reason| last.totals.deferrals.get(reason));
+        world.state().tally.load_deferrals += for_load.into_iter().flatten().sum::<u64>();
+    }
+
+    async fn stop_one(&mut self, world: &World, position: usize) -> Verdict {
+        let last = self.daemons.remove(position).stop().await?;
+        self.count(world, &last);
+        Ok(())
+    }
+
+    /// What an operator and the neighbours on a machine do now and then.
+    async fn disturb(&mut self, world: &Arc<World>) -> Verdict {
+        let position = world.below(self.daemons.len() as u64) as usize;
+        match world.below(4) {
+            0 => self.daemons[position].reload_by_chance(world),
+            1 => {
+                self.stop_one(world, position).await?;
+                world.state().tally.clean_stops += 1;
+                self.daemons.push(Daemon::start(world).await.map_err(text)?);
+            }
+            _ => {
+                let rough = [Weather::IoStall, Weather::LowMemory, Weather::FullDisk, Weather::SensorHangs];
+                let weather = [Weather::Calm, world.pick(&rough)];
+                world.state().weather = world.pick(&weather);
+            }
         }
-        world.state().fault_rate = 0.0;
-        world.state().crash_rate = 0.0;
-        let calm_for = calm_since.get_or_insert_with(Instant::now).elapsed();
-        if calm_for > DRAIN_PATIENCE {
-            let describe =
-                |status: DatasetStatus| (status.backlog_merges, status.deferred, status.error, status.totals);
-            return Err(format!("the backlog did not drain: {:?}", daemons.map(|daemon| describe(daemon.status()))));
+        Ok(())
+    }
+
+    /// Waits until no daemon, standby or not, has anything left to do or to complain of.
+    async fn drain(&mut self, world: &Arc<World>) -> Verdict {
+        let calm_since = Instant::now();
+        loop {
+            sleep(TICK).await;
+            self.tend(world).await?;
+            let is_idle = self.daemons.iter().all(|daemon| is_idle(&daemon.status()));
+            if calm_since.elapsed() > Duration::from_secs(6) && is_idle && is_compacted(world).await.map_err(text)? {
+                return Ok(());
+            }
+            if calm_since.elapsed() > DRAIN_PATIENCE {
+                let statuses = self.daemons.iter().map(Daemon::status);
+                let shown: Vec<_> = statuses.map(|status| (status.condition, status.totals)).collect();
+                return Err(format!("the backlog did not drain: {shown:?}"));
+            }
         }
-        if calm_for > Duration::from_secs(6)
-            && daemons.iter().all(|daemon| is_idle(&daemon.status()))
-            && is_compacted(&world).await.map_err(text)?
-        {
-            break;
+    }
+}
+
+async fn simulate(world: Arc<World>) -> Verdict<Tally> {
+    world.subject.create(&FaultyStore::new(&world, false).store(), world.clock()).await.map_err(text)?;
+    let rates = (world.pick(&[0.0, 0.005, 0.02, 0.05]), world.pick(&[0.0, 0.0, 0.001, 0.004]));
+    let disturbance_rate = world.pick(&[0.0, 0.03, 0.1]);
+    world.state().fault_rate = rates.0;
+    world.state().crash_rate = rates.1;
+    let daemons = vec![Daemon::start(&world).await.map_err(text)?, Daemon::start(&world).await.map_err(text)?];
+    let mut fleet = Fleet { daemons, counted_publishes: 0 };
+    let writer = tokio::spawn(keep_writing(world.clone(), WRITES));
+    tokio::spawn(keep_reading(world.clone()));
+    while !writer.is_finished() {
+        sleep(TICK).await;
+        fleet.tend(&world).await?;
+        if world.chance.fraction() < disturbance_rate {
+            fleet.disturb(&world).await?;
         }
     }
     writer.await.map_err(|panic| panic.to_string())?.map_err(|error| format!("the writer failed: {error}"))?;
 
+    world.state().fault_rate = 0.0;
+    world.state().crash_rate = 0.0;
+    world.state().weather = Weather::Calm;
+    fleet.tend(&world).await?;
+    if let [first, second] = &mut fleet.daemons[..] {
+        second.reload_like(first);
+    }
+    fleet.drain(&world).await?;
+
     // A reply that never came has been given up on by then.
     sleep(5 * process::limits().stall_timeout).await;
+    while !fleet.daemons.is_empty() {
+        fleet.stop_one(&world, 0).await?;
+    }
     check_commits(&world).await?;
-    let tally = world.state().tally.clone();
-    let counted: u64 = daemons.iter().map(|daemon| daemon.status().totals.publishes).sum();
-    if counted > tally.publishes || (counted < tally.publishes && tally.crashes == 0) {
+    let (tally, counted) = (world.state().tally.clone(), fleet.counted_publishes);
+    // A publish in doubt is settled only by the handle that sent it.
+    let may_miss = tally.crashes > 0 || (tally.faults > 0 && tally.clean_stops + tally.reopens > 0);
+    if counted > tally.publishes || (counted < tally.publishes && !may_miss) {
         return Err(format!("{} publishes landed, but the daemons counted {counted}", tally.publishes));
     }
     Ok(tally)
 }
 
-/// A standby may see work that the lease holder, whose settings differ, never plans.
 fn is_idle(status: &DatasetStatus) -> bool {
-    status.error.is_none() && (status.backlog_merges == 0 || !status.is_active)
+    status.condition.error.is_none() && status.condition.backlog_merges == 0
 }
 
 /// Holds the store, as it was right after each commit, against the model of that moment.
@@ -107,10 +182,10 @@ pub async fn check_commits(world: &World) -> Verdict {
 }
 
 pub async fn is_compacted(world: &Arc<World>) -> Result<bool> {
-    let rules = PlanRules { does_due_chores: false, ..PlanRules::new(Strategy::Full) };
+    let rules = PlanRules { does_due_upkeep: false, ..PlanRules::new(Strategy::Full) };
     let spec = process::spec(world, &process::runtime(world), &FaultyStore::new(world, false), rules);
     let survey = (spec.open)().await?.survey().await?;
-    Ok(compactd_actors::plan(&survey, &spec.plan, &Default::default())?.tasks.is_empty())
+    Ok(compactd_actors::plan(&survey, &spec.plan, &PlanContext::default())?.tasks.is_empty())
 }
 
 pub async fn keep_writing(world: Arc<World>, writes: u64) -> Result<()> {

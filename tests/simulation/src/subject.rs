@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use compactd_dreamdb::sample::{Row, Sample};
+use compactd_dreamdb::demo::{DemoDataset, Row};
 use compactd_storage::{Clock, Format, Result, Store};
 
 /// The rows that a reader should see: a value for each key.
@@ -47,8 +47,8 @@ pub trait Subject: Send + Sync {
 pub struct DreamDb;
 
 impl DreamDb {
-    fn sample(store: &Store, clock: Arc<dyn Clock>) -> Result<Sample> {
-        Sample::new(store, "main", clock, 3, 2)
+    fn dataset(store: &Store, clock: Arc<dyn Clock>) -> Result<DemoDataset> {
+        DemoDataset::new(store, "main", clock, 3, 2)
     }
 }
 
@@ -67,7 +67,7 @@ impl Subject for DreamDb {
     }
 
     async fn create(&self, store: &Store, clock: Arc<dyn Clock>) -> Result<()> {
-        DreamDb::sample(store, clock)?.create().await
+        DreamDb::dataset(store, clock)?.create().await
     }
 
     async fn write(&self, store: &Store, clock: Arc<dyn Clock>, write: &Write) -> Result<()> {
@@ -76,14 +76,14 @@ impl Subject for DreamDb {
         };
         match write {
             Write::Put(rows) => {
-                DreamDb::sample(store, clock)?.append(&rows.iter().map(row).collect::<Vec<Row>>()).await
+                DreamDb::dataset(store, clock)?.append(&rows.iter().map(row).collect::<Vec<Row>>()).await
             }
-            Write::Delete(anchors) => DreamDb::sample(store, clock)?.delete(anchors).await,
+            Write::Delete(anchors) => DreamDb::dataset(store, clock)?.delete(anchors).await,
         }
     }
 
     async fn read(&self, store: &Store, clock: Arc<dyn Clock>) -> Result<Model> {
-        Ok(DreamDb::sample(store, clock)?
+        Ok(DreamDb::dataset(store, clock)?
             .read()
             .await?
             .into_iter()
@@ -109,7 +109,7 @@ impl Subject for Tonbo {
     }
 
     async fn create(&self, store: &Store, _: Arc<dyn Clock>) -> Result<()> {
-        compactd_tonbo::sample::create(store).await
+        compactd_tonbo::test_writer::create(store).await
     }
 
     async fn write(&self, store: &Store, clock: Arc<dyn Clock>, write: &Write) -> Result<()> {
@@ -117,10 +117,10 @@ impl Subject for Tonbo {
             Write::Put(rows) => rows.iter().map(|&(key, value)| (key, Some(value))).collect(),
             Write::Delete(keys) => keys.iter().map(|&key| (key, None)).collect(),
         };
-        compactd_tonbo::sample::write(store, &rows, clock.now()).await
+        compactd_tonbo::test_writer::write(store, &rows, clock.now()).await
     }
 
     async fn read(&self, store: &Store, _: Arc<dyn Clock>) -> Result<Model> {
-        compactd_tonbo::sample::read(store).await
+        compactd_tonbo::test_writer::read(store).await
     }
 }

@@ -21,10 +21,27 @@ pub enum Bug {
     RetryOnOldTip,
 }
 
+/// The load on all simulated machines.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Weather {
+    #[default]
+    Calm,
+    IoStall,
+    LowMemory,
+    FullDisk,
+    SensorHangs,
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Tally {
     pub faults: u64,
     pub crashes: u64,
+    pub clean_stops: u64,
+    pub reloads: u64,
+    /// Reloads after which a dataset was opened again.
+    pub reopens: u64,
+    /// Times that a daemon held work back for the load.
+    pub load_deferrals: u64,
     /// Commits by a daemon that reached the store.
     pub publishes: u64,
     /// A hash of every request and its time.
@@ -35,6 +52,7 @@ pub struct Tally {
 pub struct State {
     pub fault_rate: f64,
     pub crash_rate: f64,
+    pub weather: Weather,
     /// The model after each of the writer's commits.
     pub models: Vec<Model>,
     /// What the writer is trying to commit.
@@ -50,6 +68,8 @@ pub struct World {
     pub subject: &'static dyn Subject,
     pub chance: Entropy,
     pub bug: Option<Bug>,
+    /// Whether the daemons drop deleted records. A standby that alone wanted to would show a backlog for ever.
+    pub purges: bool,
     started: Instant,
     state: Mutex<State>,
 }
@@ -62,6 +82,7 @@ impl World {
             subject,
             chance: Entropy::seeded(seed),
             bug,
+            purges: seed % 4 >= 2,
             started: Instant::now(),
             state,
         })
@@ -104,12 +125,21 @@ impl World {
 
     /// A wall clock of one machine: they all differ a little.
     pub fn clock(&self) -> Arc<dyn Clock> {
-        Arc::new(VirtualClock {
-            started: self.started,
-            at_start: Duration::new(1_800_000_000 + self.below(2), self.below(999_999_999) as u32),
-        })
+        self.clock_from(NOON)
+    }
+
+    /// As [`World::clock`], but it may be set to another time zone.
+    pub fn skewed_clock(&self) -> Arc<dyn Clock> {
+        self.clock_from(self.pick(&[NOON, NOON, NOON - 9 * 3600, NOON + 9 * 3600]))
+    }
+
+    fn clock_from(&self, seconds: u64) -> Arc<dyn Clock> {
+        let at_start = Duration::new(seconds + self.below(2), self.below(999_999_999) as u32);
+        Arc::new(VirtualClock { started: self.started, at_start })
     }
 }
+
+const NOON: u64 = 1_800_000_000;
 
 struct VirtualClock {
     started: Instant,

@@ -6,15 +6,16 @@ use compactd_simulation::world::Bug;
 #[test]
 fn nothing_is_lost_under_faults_and_the_backlog_drains() {
     // Which seeds are rough changes with every request that the pipeline makes, so this goes on until one was.
-    let mut had_rough_run = false;
+    let (mut had_rough_run, mut had_disturbed_run) = (false, false);
     for seed in 0..500 {
         let tally = run(seed, None).unwrap_or_else(|failure| panic!("{failure}"));
         had_rough_run |= tally.faults > 10 && tally.crashes > 0 && tally.publishes > 3;
-        if had_rough_run && seed >= 50 {
+        had_disturbed_run |= tally.clean_stops > 0 && tally.reloads > 0 && tally.load_deferrals > 0;
+        if had_rough_run && had_disturbed_run && seed >= 50 {
             return;
         }
     }
-    panic!("no run had many faults, a crash and several publishes");
+    panic!("no run had many faults, a crash and several publishes, or none had a stop, a reload and load");
 }
 
 #[test]

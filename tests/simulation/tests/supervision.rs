@@ -11,7 +11,7 @@ use compactd_simulation::faulty_store::FaultyStore;
 use compactd_simulation::scenario::{check_commits, is_compacted, keep_writing, on_virtual_time};
 use compactd_simulation::world::World;
 use compactd_simulation::{process, subject};
-use compactd_storage::{Commit, Dataset, Edit, JobIo, Published, Result, RowCount, Store, Survey, Task, Verification};
+use compactd_storage::{Commit, Dataset, Edit, Published, Result, RowCount, Store, Survey, Task, TaskIo, Verification};
 use futures::FutureExt;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,12 +54,12 @@ impl Dataset for Unlucky {
         self.0.survey().await
     }
 
-    async fn execute(&self, task: &Task, io: &JobIo) -> Result<Edit> {
+    async fn execute(&self, task: &Task, io: &TaskIo) -> Result<Edit> {
         self.reach(Stage::Merge).await;
         self.0.execute(task, io).await
     }
 
-    async fn check_outputs(&self, edit: &Edit, io: &JobIo) -> Result<RowCount> {
+    async fn check_outputs(&self, edit: &Edit, io: &TaskIo) -> Result<RowCount> {
         self.0.check_outputs(edit, io).await
     }
 
@@ -68,7 +68,7 @@ impl Dataset for Unlucky {
         self.0.publish(commit).await
     }
 
-    async fn verify(&self, io: &JobIo) -> Result<Verification> {
+    async fn verify(&self, io: &TaskIo) -> Result<Verification> {
         self.0.verify(io).await
     }
 }
@@ -105,9 +105,11 @@ fn every_stage_recovers_from_panics_and_hangs_with_only_one_worker() {
 
             assert!(is_compacted(&world).await.unwrap(), "{stage:?}, panics: {panics}");
             check_commits(&world).await.unwrap();
-            let status = runtime.board.datasets()[0].status();
+            let status = runtime.status.datasets()[0].status();
             assert!(
-                status.totals.failures.values().sum::<u64>() > 0 && status.error.is_none() && status.running.is_empty()
+                status.totals.failures.values().sum::<u64>() > 0
+                    && status.condition.error.is_none()
+                    && status.running.is_empty()
             );
         });
     }

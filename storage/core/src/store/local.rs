@@ -122,7 +122,7 @@ impl Local {
     fn rename(&self, file: TempFile, key: &Key) -> Result<()> {
         let path = self.root.join(key.as_str());
         self.ownership
-            .create_directories(path.parent().unwrap_or(&self.root))
+            .create_directories(&self.root, path.parent().unwrap_or(&self.root))
             .and_then(|()| file.rename(&path))
             .map_err(|cause| Error::io("write", key, cause))
     }
@@ -131,7 +131,7 @@ impl Local {
         let path = self.root.join(key.as_str());
         let file = self
             .ownership
-            .create_directories(path.parent().unwrap_or(&self.root))
+            .create_directories(&self.root, path.parent().unwrap_or(&self.root))
             .and_then(|()| self.ownership.open_lock_file(&path))
             .map_err(|cause| Error::io("open", key, cause))?;
         wait_for_lock(file, key).await
@@ -139,7 +139,7 @@ impl Local {
 
     pub async fn lock_directory_of(&self, key: &Key) -> Result<File> {
         let directory = &self.directories_of(key)[0];
-        let opened = self.ownership.create_directories(directory).and_then(|()| File::open(directory));
+        let opened = self.ownership.create_directories(&self.root, directory).and_then(|()| File::open(directory));
         wait_for_lock(opened.map_err(|cause| Error::io("open", directory.display(), cause))?, key).await
     }
 
@@ -168,7 +168,7 @@ impl Local {
         for (from, to) in renames {
             let (from, to_path) = (self.root.join(from.as_str()), self.root.join(to.as_str()));
             self.ownership
-                .create_directories(&self.directories_of(to)[0])
+                .create_directories(&self.root, &self.directories_of(to)[0])
                 .and_then(|()| fs::rename(from, to_path))
                 .map_err(|cause| Error::io("write", to, cause))?;
         }
@@ -185,7 +185,7 @@ impl Local {
         file.append(marker::SIGNATURE)?;
         file.sync()
             .and_then(|()| file.handle().lock())
-            .and_then(|()| self.ownership.create_directories(&self.directories_of(key)[0]))
+            .and_then(|()| self.ownership.create_directories(&self.root, &self.directories_of(key)[0]))
             .map_err(failure)?;
         let deadline = tokio::time::Instant::now() + LOCK_PATIENCE;
         while tokio::time::Instant::now() < deadline {

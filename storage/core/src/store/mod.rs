@@ -1,5 +1,5 @@
 //! One store, on a local disk or in an S3 bucket: reads, listings and the compare-and-swap of a pointer.
-//! Bulk data goes through [`crate::JobIo`].
+//! Bulk data goes through [`crate::TaskIo`].
 
 mod key;
 mod local;

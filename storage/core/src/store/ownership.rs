@@ -34,8 +34,10 @@ impl Ownership {
         }
     }
 
-    pub fn create_directories(self, directory: &Path) -> io::Result<()> {
-        let missing: Vec<&Path> = directory.ancestors().take_while(|ancestor| !ancestor.is_dir()).collect();
+    /// Never creates `root`: one that has vanished may be a mount that is not there, or be on its way back.
+    pub fn create_directories(self, root: &Path, directory: &Path) -> io::Result<()> {
+        let missing: Vec<&Path> =
+            directory.ancestors().take_while(|ancestor| *ancestor != root && !ancestor.is_dir()).collect();
         for directory in missing.into_iter().rev() {
             match fs::create_dir(directory) {
                 Ok(()) => self.apply(&open_own(directory)?),

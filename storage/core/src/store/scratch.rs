@@ -47,7 +47,7 @@ impl Scratch {
     pub fn create(root: &Path, ownership: Ownership) -> io::Result<Scratch> {
         let parent = root.join(SCRATCH_ROOT);
         let attempt = || {
-            ownership.create_directories(&parent)?;
+            ownership.create_directories(root, &parent)?;
             let directory =
                 tempfile::Builder::new().prefix(SCRATCH_PREFIX).rand_bytes(RANDOM_LEN).tempdir_in(&parent)?;
             let held = open_own(directory.path())?;

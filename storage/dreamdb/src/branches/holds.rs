@@ -12,16 +12,17 @@
 
 use std::collections::BTreeSet;
 
-use compactd_storage::{ChoreKind, DatasetRules, Field};
+use compactd_storage::{Field, UpkeepKind};
 
 use super::relatives::{Relative, Relatives};
-use crate::cbor::{self, Cbor};
-use crate::hash::Hash;
-use crate::manifest::Manifest;
-use crate::revision::Revision;
-use crate::snapshot::{Content, FieldState, Snapshot};
-use crate::tombstones;
-use crate::upkeep::hot_shard;
+use crate::codec::cbor::{self, Cbor};
+use crate::codec::hash::Hash;
+use crate::codec::hot_shard;
+use crate::codec::manifest::{Manifest, Node};
+use crate::codec::tombstones;
+use crate::edit::revision::Revision;
+use crate::settings::{CONSOLIDATE, FLUSH, RECORD_HEALTH, RETRAIN, Settings};
+use crate::version::snapshot::{Content, FieldState, Snapshot};
 
 const REMEDY: &str = "merge that branch if it is still wanted, and delete it";
 
@@ -29,7 +30,7 @@ const REMEDY: &str = "merge that branch if it is still wanted, and delete it";
 pub struct Holds<'a> {
     relatives: &'a Relatives,
     own: &'a Snapshot,
-    rules: &'a DatasetRules,
+    settings: &'a Settings,
     /// Why the Ref must not move at all, if it must not.
     ref_hold: Option<String>,
     /// For each of our fields, what each branch needs of it.
@@ -44,8 +45,8 @@ fn note(what_waits: &str, branches: &[&str]) -> String {
 }
 
 impl<'a> Holds<'a> {
-    pub fn new(relatives: &'a Relatives, own: &'a Snapshot, rules: &'a DatasetRules) -> Holds<'a> {
-        let mut holds = Holds { relatives, own, rules, ref_hold: None, needs: Vec::new() };
+    pub fn new(relatives: &'a Relatives, own: &'a Snapshot, settings: &'a Settings) -> Holds<'a> {
+        let mut holds = Holds { relatives, own, settings, ref_hold: None, needs: Vec::new() };
         let needs =
             |field| holds.protected().map(|(name, relative)| (name, holds.needed_by(relative, field))).collect();
         holds.needs = own.fields.iter().map(needs).collect();
@@ -54,7 +55,7 @@ impl<'a> Holds<'a> {
     }
 
     fn protected(&self) -> impl Iterator<Item = (&'a str, &'a Relative)> + use<'a> {
-        let related = self.rules.protect_branches.then_some(&self.relatives.related);
+        let related = self.settings.protect_branches.then_some(&self.relatives.related);
         related.into_iter().flatten().map(|(name, relative)| (name.as_str(), relative))
     }
 
@@ -63,7 +64,7 @@ impl<'a> Holds<'a> {
             if relative.base.hash != self.own.hash {
                 continue;
             }
-            let reason = if self.rules.keep_fast_forward {
+            let reason = if self.settings.keep_fast_forward {
                 "`keep_fast_forward` is on"
             } else if let Some(obstacle) = union_obstacle(self.own, relative) {
                 obstacle
@@ -77,16 +78,16 @@ impl<'a> Holds<'a> {
         None
     }
 
-    /// The branches that a chore of `kind` on `field` would spoil, by what it does to the registry.
-    fn on_chore(&self, field: &FieldState, kind: ChoreKind) -> Vec<&'a str> {
+    /// The branches that upkeep of `kind` on `field` would spoil, by what it does to the registry.
+    fn on_upkeep(&self, field: &FieldState, kind: UpkeepKind) -> Vec<&'a str> {
         let is_spoilt = |relative: &Relative| match kind {
-            ChoreKind::Retrain | ChoreKind::Consolidate | ChoreKind::RecordHealth => true,
-            ChoreKind::Flush => {
+            RETRAIN | CONSOLIDATE | RECORD_HEALTH => true,
+            FLUSH => {
                 let shard = hot_shard::address(&self.own.manifest, &field.node);
                 let shares_shard = shard == hot_shard::address(&relative.tip.manifest, &field.node);
                 shard.is_some() && (shares_shard || self.shares_text_index(field, relative))
             }
-            ChoreKind::Purge | ChoreKind::Fold => false,
+            _ => false,
         };
         self.protected().filter(|(_, relative)| is_spoilt(relative)).map(|(name, _)| name).collect()
     }
@@ -123,7 +124,7 @@ impl<'a> Holds<'a> {
         {
             return own_set;
         }
-        if self.rules.keeps_inherited {
+        if self.settings.keeps_inherited {
             // All that this Ref shares with another is the trunk's to merge.
             return &base_set & &own_set;
         }
@@ -149,27 +150,38 @@ impl<'a> Holds<'a> {
         }
     }
 
-    /// Takes away the chores that must not be done. One that somebody wants leaves a note.
-    pub fn hold_chores(&self, fields: &mut [Field]) {
+    /// Takes away the upkeep that must not be done. One that somebody wants leaves a note.
+    pub fn hold_upkeep(&self, fields: &mut [Field]) {
         for (field, described) in self.own.fields.iter().zip(fields) {
-            for chore in std::mem::take(&mut described.chores) {
-                let is_joint = chore.kind == ChoreKind::Flush && !self.rules.flushes_fields_apart;
+            for upkeep in std::mem::take(&mut described.upkeep) {
+                let is_joint = upkeep.kind == FLUSH && !self.settings.flushes_fields_apart;
                 let concerned = if is_joint { &self.own.fields[..] } else { std::slice::from_ref(field) };
-                let hold = self.ref_hold.clone().or_else(|| self.chore_note(concerned, chore.kind));
+                let hold = self.ref_hold.clone().or_else(|| self.upkeep_note(concerned, upkeep.kind));
                 match hold {
-                    None => described.chores.push(chore),
-                    Some(hold) if self.rules.asked_chore == Some(chore.kind) => described.held = Some(hold),
+                    None => described.upkeep.push(upkeep),
+                    Some(hold) if self.settings.asked_upkeep == Some(upkeep.kind) => described.held = Some(hold),
                     // Any embedding field could be retrained.
-                    Some(_) if chore.kind == ChoreKind::Retrain => {}
+                    Some(_) if upkeep.kind == RETRAIN => {}
                     Some(hold) => drop(described.held.get_or_insert(hold)),
                 }
             }
         }
     }
 
-    fn chore_note(&self, fields: &[FieldState], kind: ChoreKind) -> Option<String> {
-        let branches: BTreeSet<&str> = fields.iter().flat_map(|field| self.on_chore(field, kind)).collect();
-        (!branches.is_empty()).then(|| note(&format!("`{}` waits", kind.name()), &Vec::from_iter(branches)))
+    fn upkeep_note(&self, fields: &[FieldState], kind: UpkeepKind) -> Option<String> {
+        let branches: BTreeSet<&str> = fields.iter().flat_map(|field| self.on_upkeep(field, kind)).collect();
+        (!branches.is_empty()).then(|| note(&format!("`{}` waits", kind.name), &Vec::from_iter(branches)))
+    }
+
+    /// Why the field's Track must keep the ancestry that it has, if it must.
+    pub fn on_cut(&self, field: &FieldState) -> Option<String> {
+        let is_cut = |node: &Node| {
+            node.key == field.node.key
+                || (node.is_same_field(&field.node) && Some(node.key.address) == field.overlay_base())
+        };
+        let sharing = self.protected().filter(|(_, relative)| relative.tip.manifest.tracks.all_nodes().any(is_cut));
+        let branches: Vec<&str> = sharing.map(|(name, _)| name).collect();
+        self.ref_hold.clone().or_else(|| (!branches.is_empty()).then(|| note("the ancestry stays", &branches)))
     }
 
     /// What `status` says of the branches.
@@ -185,7 +197,7 @@ impl<'a> Holds<'a> {
     /// Why `revision` of the field at `position` must not be published, if it must not.
     pub fn on_revision(&self, position: usize, revision: &Revision) -> Option<String> {
         let field = &self.own.fields[position..=position];
-        let on_registry = || revision.registry_chore().and_then(|kind| self.chore_note(field, kind));
+        let on_registry = || revision.registry_upkeep().and_then(|kind| self.upkeep_note(field, kind));
         let on_fragments = || {
             let needs = self.needs[position].iter().filter(|(_, needed)| !needed.is_empty());
             let needs_them = needs.filter(|(_, needed)| !needed.is_disjoint(&revision.removed_fragments()));

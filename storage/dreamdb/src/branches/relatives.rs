@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use compactd_storage::{ErrorKind, Result, Store};
 
-use crate::hash::Hash;
-use crate::manifest::{History, Manifest};
-use crate::refs::{self, Ref};
-use crate::snapshot::Snapshot;
+use crate::codec::hash::Hash;
+use crate::codec::manifest::{History, Manifest};
+use crate::version::refs::{self, Ref};
+use crate::version::snapshot::Snapshot;
 
 /// Further back than this, two Refs count as unrelated.
 const MAX_ANCESTORS: usize = 50_000;

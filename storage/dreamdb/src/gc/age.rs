@@ -11,7 +11,7 @@ use compactd_storage::{Result, Retention, Store};
 use super::ancestry::Ancestry;
 use super::inventory::{self, Inventory, RefKind, Root};
 use super::notes::Notes;
-use crate::hash::Hash;
+use crate::codec::hash::Hash;
 
 pub struct Ages {
     /// Written, or replaced by a commit, within the retention time.

@@ -6,8 +6,8 @@ use compactd_storage::{Result, Store};
 use futures::{StreamExt, stream};
 
 use super::inventory::Inventory;
-use crate::hash::Hash;
-use crate::manifest::History;
+use crate::codec::hash::Hash;
+use crate::codec::manifest::History;
 
 /// Every Manifest that can be read. A parent need not be among them.
 #[derive(Default)]

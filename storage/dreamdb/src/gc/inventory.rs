@@ -8,10 +8,10 @@ use bytes::Bytes;
 use compactd_storage::{Error, ErrorKind, Key, Listed, Result, Store};
 
 use super::kinds::Role;
-use crate::hash::Hash;
-use crate::manifest::Manifest;
-use crate::objects::{Address, NewObject};
-use crate::refs::{self, Ref};
+use crate::codec::hash::Hash;
+use crate::codec::manifest::Manifest;
+use crate::codec::objects::{Address, NewObject};
+use crate::version::refs::{self, Ref};
 
 /// On a disk, the first move of a Ref leaves a file here for good.
 const LOCKS: &str = ".dreamdb-cas-locks/";

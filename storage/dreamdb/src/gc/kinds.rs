@@ -2,10 +2,11 @@
 
 use compactd_storage::Key;
 
-use crate::hash::Hash;
-use crate::scalar::ScalarType;
-use crate::spatial::{Cell, Modality};
-use crate::{graph, tombstones};
+use crate::codec::graph;
+use crate::codec::hash::Hash;
+use crate::codec::scalar::ScalarType;
+use crate::codec::spatial::{Cell, Modality};
+use crate::codec::tombstones;
 
 /// What names an object goes before that object.
 pub const DELETION_ORDER: [&str; 10] =

@@ -9,8 +9,8 @@ use super::inventory::Inventory;
 use super::kinds::{self, Role};
 use super::names::{self, BUCKET_START_LEN, Names, Scope};
 use super::scan;
-use crate::hash::Hash;
-use crate::limits;
+use crate::codec::hash::Hash;
+use crate::codec::limits;
 
 /// Refs of another kind, whose content we do not know.
 const FEDERATION_REFS: &str = "federation-refs/";

@@ -20,7 +20,9 @@ mod trim;
 use std::collections::HashSet;
 
 use async_trait::async_trait;
-use compactd_storage::{Garbage, HistoryReport, Key, Listed, Preparation, Result, Retention, ShardedJob, Store, Waste};
+use compactd_storage::{
+    Garbage, GarbageObject, HistoryReport, Key, Listed, Preparation, Result, Retention, ShardedJob, Store,
+};
 
 use self::ancestry::Ancestry;
 use self::inventory::Inventory;
@@ -28,8 +30,8 @@ use self::kinds::{DELETION_ORDER, Role};
 use self::marker::{Marker, Need};
 use self::notes::{Note, Notes};
 use self::trim::Trim;
-use crate::hash::Hash;
-use crate::refs;
+use crate::codec::hash::Hash;
+use crate::version::refs;
 
 const NOTHING_DELETED: &str = "nothing was deleted";
 
@@ -97,18 +99,18 @@ async fn find_unless_damaged(store: &Store, retention: Retention) -> Result<Garb
 }
 
 /// The objects that may be deleted and are not `kept`, in the order of deletion.
-fn sweep(inventory: &Inventory, kept: &HashSet<Hash>, retention: Retention) -> Vec<Waste> {
+fn sweep(inventory: &Inventory, kept: &HashSet<Hash>, retention: Retention) -> Vec<GarbageObject> {
     let is_outboard = |listed: &Listed| Role::of(&listed.key) == Role::Outboard;
     let may_go = |listed: &Listed| kinds::deletable(&listed.key).is_some() && !retention.is_recent(listed);
     let mut objects = Vec::new();
     for (hash, listed) in inventory.objects() {
         // An outboard has the name of its subject, and stays for as long as that does.
-        let is_waste = if is_outboard(listed) { inventory.copies(hash).all(may_go) } else { may_go(listed) };
-        if is_waste && !kept.contains(&hash) {
-            objects.extend(kinds::deletable(&listed.key).map(|kind| Waste::new(listed, kind)));
+        let is_garbage = if is_outboard(listed) { inventory.copies(hash).all(may_go) } else { may_go(listed) };
+        if is_garbage && !kept.contains(&hash) {
+            objects.extend(kinds::deletable(&listed.key).map(|kind| GarbageObject::new(listed, kind)));
         }
     }
-    objects.sort_by_key(|waste| DELETION_ORDER.iter().position(|kind| *kind == waste.kind));
+    objects.sort_by_key(|object| DELETION_ORDER.iter().position(|kind| *kind == object.kind));
     objects
 }
 

@@ -7,13 +7,13 @@ use compactd_storage::Key;
 
 use super::kinds::{self, FieldKind, Role};
 use super::scan;
-use crate::cbor::{self, Cbor, Parsed};
-use crate::hash::Hash;
-use crate::manifest::{Manifest, TRIM_KEY};
-use crate::pages::IndexEntry;
-use crate::scalar::ScalarEntry;
-use crate::spatial::Entry;
-use crate::tombstones;
+use crate::codec::cbor::{self, Cbor, Parsed};
+use crate::codec::hash::Hash;
+use crate::codec::manifest::{Manifest, TRIM_KEY};
+use crate::codec::pages::IndexEntry;
+use crate::codec::scalar::ScalarEntry;
+use crate::codec::spatial::Entry;
+use crate::codec::tombstones;
 
 /// The keys of a registry entry that name metadata.
 const REGISTERED_OBJECTS: [&str; 3] = ["hot_shard", "text_index", "graph_index"];

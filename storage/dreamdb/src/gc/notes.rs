@@ -4,12 +4,12 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use compactd_storage::{ErrorKind, JobIo, Key, Result, Retention, Store, document};
+use compactd_storage::{ErrorKind, Key, Result, Retention, Store, TaskIo, document};
 use serde::{Deserialize, Serialize};
 
 use super::inventory::Inventory;
-use crate::hash::Hash;
-use crate::limits;
+use crate::codec::hash::Hash;
+use crate::codec::limits;
 
 const DIRECTORY: &str = "compactd/gc/";
 
@@ -45,7 +45,7 @@ impl Note {
     }
 
     pub async fn write(&self, store: &Store, key: &Key) -> Result<()> {
-        let io = JobIo::for_metadata(store);
+        let io = TaskIo::for_metadata(store);
         io.put(key.clone(), &document::encode(self)?).await?;
         io.settle().await
     }

@@ -2,7 +2,7 @@
 
 use compactd_storage::{Listed, Result, Store};
 
-use crate::hash::Hash;
+use crate::codec::hash::Hash;
 
 const RAW_LEN: usize = 33;
 const TEXT_LEN: usize = 53;

@@ -10,14 +10,14 @@ use compactd_storage::{Error, Result, Store, TrimReport, WaitingTrim, is_planted
 
 use super::ancestry::Ancestry;
 use super::inventory::{Inventory, RefKind, Root};
-use crate::cbor::{self, Cbor, Parsed};
-use crate::commit::write_objects;
-use crate::hash::Hash;
-use crate::manifest::{History, Manifest, TRIM_KEY};
-use crate::objects::{Address, NewObject};
-use crate::refs::Ref;
-use crate::swap::Move;
+use crate::codec::cbor::{self, Cbor, Parsed};
+use crate::codec::hash::Hash;
+use crate::codec::manifest::{History, Manifest, TRIM_KEY};
+use crate::codec::objects::{Address, NewObject};
+use crate::publish::commit::write_objects;
 use crate::verify::manifest::{decode_checked, load_checked};
+use crate::version::refs::Ref;
+use crate::version::swap::Move;
 
 /// Nothing records which of two Refs was branched from the other, so only its name can make one the trunk.
 const TRUNK: &str = "main";
@@ -145,7 +145,7 @@ async fn copy_of(
     let mut manifest = Address::manifest(tip).load(store, parse).await?;
     manifest.parents.clear();
     if is_planted("trim_drops_tombstones") {
-        manifest.registry.remove(crate::tombstones::REGISTRY_KEY);
+        manifest.registry.remove(crate::codec::tombstones::REGISTRY_KEY);
     }
     Ok(manifest.encode(u64::try_from(now.as_nanos()).unwrap_or(u64::MAX), "trim-history"))
 }

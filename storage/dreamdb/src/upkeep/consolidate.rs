@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
-use compactd_storage::{JobIo, Key, OpenOptions, Result, RowAccount, Store, document};
+use compactd_storage::{Key, Result, RowAccount, Store, TaskIo, document};
 use serde::{Deserialize, Serialize};
 
-use crate::cbor::Cbor;
-use crate::graph::{GraphIndex, GraphTrack};
-use crate::hash::Hash;
-use crate::revision::{Revision, Work};
-use crate::snapshot::{FieldState, Snapshot};
-use crate::tombstones::{self, Tombstones};
+use crate::codec::cbor::Cbor;
+use crate::codec::graph::{GraphIndex, GraphTrack};
+use crate::codec::hash::Hash;
+use crate::codec::tombstones::{self, Tombstones};
+use crate::edit::revision::{Revision, Work};
+use crate::settings::Options;
+use crate::version::snapshot::{FieldState, Snapshot};
 
 /// The format keeps no backlog, so we note each consolidation. Losing the note only causes one more.
 #[derive(Clone, Serialize, Deserialize)]
@@ -72,8 +73,8 @@ impl Backlog {
 }
 
 pub async fn consolidate(
-    io: &JobIo,
-    options: &OpenOptions,
+    io: &TaskIo,
+    options: &Options,
     snapshot: &Snapshot,
     field: &FieldState,
     track: &GraphTrack,

@@ -3,22 +3,22 @@
 use std::collections::BTreeMap;
 
 use ciborium::Value;
-use compactd_storage::{Error, JobIo, Result};
+use compactd_storage::{Error, Result, TaskIo};
 
-use super::hot_shard::{self, HotShard};
 use super::sampling;
-use crate::bucket::{BucketWriter, Cursor, Headers, Records, Written, count_rows};
-use crate::cbor::{self, Cbor};
-use crate::change::Change;
-use crate::revision::{Revision, Work};
-use crate::scalar::{AnchorSets, ScalarTrack, ScalarType, write_pack};
-use crate::snapshot::{Content, FieldState, Snapshot};
-use crate::spatial::{Cell, SpatialTrack};
-use crate::vector::{Compressor, Partitioner, floats, is_direction};
+use crate::codec::bucket::{BucketWriter, Cursor, Headers, Records, Written, count_rows};
+use crate::codec::cbor::{self, Cbor};
+use crate::codec::change::Change;
+use crate::codec::hot_shard::{self, HotShard};
+use crate::codec::scalar::{AnchorSets, ScalarTrack, ScalarType, write_pack};
+use crate::codec::spatial::{Cell, SpatialTrack};
+use crate::codec::vector::{Compressor, Partitioner, floats, is_direction};
+use crate::edit::revision::{Revision, Work};
+use crate::version::snapshot::{Content, FieldState, Snapshot};
 
 const CHECKED_RECORDS: usize = 64;
 
-pub async fn flush(io: &JobIo, snapshot: &Snapshot, field: &FieldState) -> Result<Work> {
+pub async fn flush(io: &TaskIo, snapshot: &Snapshot, field: &FieldState) -> Result<Work> {
     let address = hot_shard::address(&snapshot.manifest, &field.node)
         .ok_or_else(|| Error::usage("the field has no hot shard"))?;
     let shard = HotShard::load(io.store(), &address).await?;
@@ -37,7 +37,7 @@ pub async fn flush(io: &JobIo, snapshot: &Snapshot, field: &FieldState) -> Resul
     Ok(work)
 }
 
-async fn flush_scalars(io: &JobIo, base: &ScalarTrack, shard: &HotShard) -> Result<Work> {
+async fn flush_scalars(io: &TaskIo, base: &ScalarTrack, shard: &HotShard) -> Result<Work> {
     let mut sets = AnchorSets::default();
     for (anchor, payload) in shard.latest() {
         let value = match (base.value_type, payload) {
@@ -61,7 +61,7 @@ async fn flush_scalars(io: &JobIo, base: &ScalarTrack, shard: &HotShard) -> Resu
 type Buffers = (Vec<u8>, Vec<u8>);
 
 async fn flush_vectors(
-    io: &JobIo,
+    io: &TaskIo,
     snapshot: &Snapshot,
     field: &FieldState,
     track: &SpatialTrack,
@@ -116,7 +116,7 @@ async fn flush_vectors(
 
 /// Where stored records have exact vectors, our keys and codes for those must be the stored ones.
 async fn check_derivation(
-    io: &JobIo,
+    io: &TaskIo,
     track: &SpatialTrack,
     partitioner: &Partitioner,
     compressor: &Compressor,
@@ -142,7 +142,7 @@ async fn check_derivation(
 
 /// A second, different record at an anchor would make the cell impossible to compact.
 async fn check_against_cold(
-    io: &JobIo,
+    io: &TaskIo,
     track: &SpatialTrack,
     cell: Cell,
     hot: Records<'_>,

@@ -3,24 +3,28 @@
 use std::collections::BTreeSet;
 
 use ciborium::Value;
-use compactd_storage::{Entropy, Field, JobIo, Key, OpenOptions, Reading, Result, Store, document};
+use compactd_storage::{AdviceMetric, Entropy, Field, Key, Reading, Result, Store, TaskIo, document};
 use serde::{Deserialize, Serialize};
 
 use super::sampling::{self, Sampled};
-use crate::cbor::{self, Cbor};
-use crate::graph::GraphTrack;
-use crate::hash::Hash;
-use crate::manifest::{Manifest, Node};
-use crate::snapshot::{Content, FieldState, Snapshot};
-use crate::spatial::SpatialTrack;
-use crate::vector::{Partitioner, quick_dot, unit};
+use crate::codec::cbor::{self, Cbor};
+use crate::codec::graph::GraphTrack;
+use crate::codec::hash::Hash;
+use crate::codec::manifest::{HEALTH_KEY, Manifest, Node};
+use crate::codec::spatial::SpatialTrack;
+use crate::codec::vector::{Partitioner, quick_dot, unit};
+use crate::settings::Options;
+use crate::version::snapshot::{Content, FieldState, Snapshot};
 
 pub const NONE: &str = "none";
 pub const REBUILD_GRAPH: &str = "rebuild-graph";
 const SCHEDULE_RETRAIN: &str = "schedule-retrain";
 const RETRAIN_NOW: &str = "retrain-now";
-pub const ACTIONS: &[&str] = &[NONE, SCHEDULE_RETRAIN, RETRAIN_NOW, REBUILD_GRAPH];
-pub const REGISTRY_KEY: &str = "index_health";
+pub const ACTION_METRIC: AdviceMetric = AdviceMetric {
+    name: "index_action",
+    help: "1 for the action that the field's index needs.",
+    choices: &[NONE, SCHEDULE_RETRAIN, RETRAIN_NOW, REBUILD_GRAPH],
+};
 
 const SAMPLE_RECORDS: usize = 8192;
 const SAMPLE_BYTES: usize = 32 << 20;
@@ -88,7 +92,7 @@ impl Health {
 
     /// Each record moves the Ref, so figures that merely waver are not worth one.
     pub fn differs_from_recorded(&self, manifest: &Manifest, node: &Node, action: Option<&str>) -> bool {
-        let recorded = manifest.registered(node, REGISTRY_KEY);
+        let recorded = manifest.registered(node, HEALTH_KEY);
         let recorded = recorded.map(|health| {
             (health.get("recommended_action", Cbor::text).ok(), health.get("current_doc_count", Cbor::uint).ok())
         });
@@ -96,8 +100,8 @@ impl Health {
     }
 }
 
-pub async fn assess(store: &Store, options: &OpenOptions, snapshot: &Snapshot, field: &FieldState) -> Result<Health> {
-    let io = JobIo::new(store, Default::default(), 4 * SAMPLE_BYTES);
+pub async fn assess(store: &Store, options: &Options, snapshot: &Snapshot, field: &FieldState) -> Result<Health> {
+    let io = TaskIo::new(store, Default::default(), 4 * SAMPLE_BYTES);
     let index = snapshot.manifest.spatial_index(&field.node);
     match (&field.content, index) {
         (Content::Spatial(track), Some(index)) if track.entries().next().is_some() => {
@@ -110,8 +114,8 @@ pub async fn assess(store: &Store, options: &OpenOptions, snapshot: &Snapshot, f
 
 /// The recorded baseline; failing that `measure`, which the daemon then records.
 async fn baseline(
-    io: &JobIo,
-    options: &OpenOptions,
+    io: &TaskIo,
+    options: &Options,
     index: Hash,
     records: u64,
     measure: impl Future<Output = Result<f64>>,
@@ -121,7 +125,7 @@ async fn baseline(
         return Ok(recorded);
     }
     let baseline = Baseline { measure: measure.await?, recorded_at_ns: options.clock.now_nanos(), records };
-    if options.rules.records_baselines && records >= BASELINE_RECORDS as u64 {
+    if options.settings.records_baselines && records >= BASELINE_RECORDS as u64 {
         document::write(io.store(), &key, &baseline).await?;
     }
     Ok(baseline)
@@ -140,7 +144,7 @@ pub fn mean_distance<'a>(partitioner: &Partitioner, records: impl Iterator<Item 
     mean(records.filter_map(|record| partitioner.distance_to_centroid(&unit(&record.vector), record.cell)))
 }
 
-async fn assess_cells(io: &JobIo, options: &OpenOptions, track: &SpatialTrack, index: Hash) -> Result<Health> {
+async fn assess_cells(io: &TaskIo, options: &Options, track: &SpatialTrack, index: Hash) -> Result<Health> {
     let partitioner = Partitioner::load(io.store(), index, track.layout.dim()).await?;
     let records = sampling::record_count(track);
     let mut health = Health { index: Some(index), records, ..Health::default() };
@@ -200,7 +204,7 @@ fn recall(partitioner: &Partitioner, sample: &[Sampled], records: u64) -> Option
     (sample.len() > TOP).then(|| mean(sample.iter().step_by(sample.len().div_ceil(QUERIES)).map(share_found)))
 }
 
-async fn assess_graph(io: &JobIo, options: &OpenOptions, track: &GraphTrack) -> Result<Health> {
+async fn assess_graph(io: &TaskIo, options: &Options, track: &GraphTrack) -> Result<Health> {
     let graph = track.read(io, |_| false).await?.graph;
     let (all, width) = (graph.live(), track.index.search_width.max(TOP));
     let queries = |ids: &[u32]| ids.iter().copied().step_by(ids.len().div_ceil(QUERIES).max(1)).collect::<Vec<_>>();

@@ -1,10 +1,9 @@
-//! Work other than merging. A survey proposes it as chores, which then take the same way as merges: plan, worker,
-//! edit, publish.
+//! Work other than merging. A survey proposes it, and it then takes the same way as a merge: plan, worker, edit,
+//! publish.
 
 pub mod consolidate;
 pub mod flush;
 pub mod health;
-pub mod hot_shard;
 pub mod purge;
 pub mod retrain;
 mod sampling;
@@ -14,15 +13,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use compactd_policy::{Fragment, Group};
-use compactd_storage::{Chore, ChoreKind, ErrorKind, Field, OpenOptions, Reading, Result, Store};
+use compactd_storage::{ErrorKind, Field, Reading, Result, Store, Upkeep, UpkeepKind};
 
-use crate::hash::Hash;
-use crate::snapshot::{Content, FieldState, Snapshot};
-use crate::tombstones::{self, Tombstones};
+use crate::codec::hash::Hash;
+use crate::codec::hot_shard;
+use crate::codec::tombstones::{self, Tombstones};
+use crate::settings::{CONSOLIDATE, FLUSH, Options, PURGE, RECORD_HEALTH, RETRAIN};
+use crate::version::snapshot::{Content, FieldState, Snapshot};
 
-/// What proposing chores has read, kept between surveys.
+/// What proposing upkeep has read, kept between surveys.
 #[derive(Default)]
-pub struct Upkeep {
+pub struct UpkeepPlanner {
     /// With their head and timeline.
     tombstones: Option<(Option<Hash>, Hash, Arc<Tombstones>)>,
     census: purge::Census,
@@ -34,34 +35,33 @@ pub struct Upkeep {
     pub stale_at: Option<Duration>,
 }
 
-/// A chore that concerns a whole field. Its `source` tells a failed chore from a later one.
-fn field_chore(kind: ChoreKind, source: Hash, bytes: u64, due_at: Option<Duration>) -> Chore {
+/// Upkeep that concerns a whole field. Its `source` tells a failed task from a later one.
+fn field_upkeep(kind: UpkeepKind, source: Hash, bytes: u64, due_at: Option<Duration>) -> Upkeep {
     let fragments = vec![Fragment { identity: source.identity(), bytes, ..Fragment::default() }];
-    Chore { kind, group: Group { key: kind.name().to_owned(), fragments, capacity: u64::MAX }, due_at }
+    Upkeep { kind, group: Group { key: kind.name.to_owned(), fragments, capacity: u64::MAX }, due_at }
 }
 
-/// Makes one chore of all the flushes, due with the first of them. Once a row's scalars are cold the SDK refuses to
+/// Makes one task of all the flushes, due with the first of them. Once a row's scalars are cold the SDK refuses to
 /// take the row again, so a row whose vector cannot be flushed could never be mended.
 fn join_flushes(fields: &mut [Field]) {
     let mut flushes = Vec::new();
     for (position, field) in fields.iter_mut().enumerate() {
-        flushes
-            .extend(field.chores.extract_if(.., |chore| chore.kind == ChoreKind::Flush).map(|chore| (position, chore)));
+        flushes.extend(field.upkeep.extract_if(.., |upkeep| upkeep.kind == FLUSH).map(|upkeep| (position, upkeep)));
     }
     // A refusal is shown under this field, and it is vectors that get refused.
     flushes.sort_by_key(|(position, _)| fields[*position].kind != "embedding");
     let Some((position, mut joint)) = flushes.first().cloned() else { return };
-    joint.due_at = flushes.iter().filter_map(|(_, chore)| chore.due_at).min();
-    joint.group.fragments = flushes.into_iter().flat_map(|(_, chore)| chore.group.fragments).collect();
-    fields[position].chores.push(joint);
+    joint.due_at = flushes.iter().filter_map(|(_, upkeep)| upkeep.due_at).min();
+    joint.group.fragments = flushes.into_iter().flat_map(|(_, upkeep)| upkeep.group.fragments).collect();
+    fields[position].upkeep.push(joint);
 }
 
-impl Upkeep {
-    /// Adds the chores and readings of each field.
+impl UpkeepPlanner {
+    /// Adds the upkeep and readings of each field.
     pub async fn propose(
         &mut self,
         store: &Store,
-        options: &OpenOptions,
+        options: &Options,
         snapshot: &Snapshot,
         fields: &mut [Field],
     ) -> Result<()> {
@@ -77,7 +77,7 @@ impl Upkeep {
             self.propose_flush(store, options, snapshot, field, described).await?;
             match self.propose_rewrites(store, options, snapshot, field, described).await {
                 // Unless it is what the operator asked for, upkeep that cannot be planned must not stop merges.
-                Err(error) if error.kind() == ErrorKind::Refused && options.rules.asked_chore.is_some() => {
+                Err(error) if error.kind() == ErrorKind::Refused && options.settings.asked_upkeep.is_some() => {
                     described.refused = Some(error.to_string())
                 }
                 Err(error) if error.kind() == ErrorKind::Refused => {
@@ -86,11 +86,11 @@ impl Upkeep {
                 outcome => outcome?,
             }
             self.assess(store, options, snapshot, field, described).await;
-            if options.rules.publish_to.is_some() {
-                described.chores.clear();
+            if options.settings.publish_to.is_some() {
+                described.upkeep.clear();
             }
         }
-        if !options.rules.flushes_fields_apart {
+        if !options.settings.flushes_fields_apart {
             join_flushes(fields);
         }
         self.census.forget_unused();
@@ -100,7 +100,7 @@ impl Upkeep {
     async fn propose_flush(
         &self,
         store: &Store,
-        options: &OpenOptions,
+        options: &Options,
         snapshot: &Snapshot,
         field: &FieldState,
         described: &mut Field,
@@ -115,8 +115,8 @@ impl Upkeep {
                 Err(error) if error.kind() == ErrorKind::Refused => shard,
                 loaded => loaded?,
             };
-            let due_at = options.rules.flush_hot_shards.then(|| shard.due_at());
-            described.chores.push(field_chore(ChoreKind::Flush, address.hash, shard.bytes(), due_at));
+            let due_at = options.settings.flush_hot_shards.then(|| shard.due_at());
+            described.upkeep.push(field_upkeep(FLUSH, address.hash, shard.bytes(), due_at));
         }
         let age = Reading::new("hot_shard_age_seconds", "Age of the oldest hot item.", 0.0);
         described.readings.extend([
@@ -130,12 +130,12 @@ impl Upkeep {
     async fn propose_rewrites(
         &mut self,
         store: &Store,
-        options: &OpenOptions,
+        options: &Options,
         snapshot: &Snapshot,
         field: &FieldState,
         described: &mut Field,
     ) -> Result<()> {
-        let (rules, track) = (&options.rules, field.node.key.address);
+        let (settings, track) = (&options.settings, field.node.key.address);
         match &field.content {
             Content::Graph(graph) => {
                 let backlog = consolidate::Backlog::load(store, &options.ref_name, snapshot, graph).await?;
@@ -149,20 +149,20 @@ impl Upkeep {
                 } else {
                     health::NONE
                 });
-                let due_at = rules.consolidate_graphs.then_some(backlog.due_at);
-                described.chores.extend(
-                    backlog.has_work.then(|| field_chore(ChoreKind::Consolidate, track, graph.bytes(), due_at)),
-                );
+                let due_at = settings.consolidate_graphs.then_some(backlog.due_at);
+                described
+                    .upkeep
+                    .extend(backlog.has_work.then(|| field_upkeep(CONSOLIDATE, track, graph.bytes(), due_at)));
                 return Ok(());
             }
             Content::Spatial(_) if !described.groups.is_empty() => {
                 let bytes = described.groups.iter().map(Group::bytes).fold(0, u64::saturating_add);
-                described.chores.push(field_chore(ChoreKind::Retrain, track, bytes, None));
+                described.upkeep.push(field_upkeep(RETRAIN, track, bytes, None));
             }
             _ => {}
         }
-        let asked = (rules.asked_chore == Some(ChoreKind::Purge)).then_some(0.0);
-        let Some(share) = asked.or(rules.purge_deleted_share) else { return Ok(()) };
+        let asked = (settings.asked_upkeep == Some(PURGE)).then_some(0.0);
+        let Some(share) = asked.or(settings.purge_deleted_share) else { return Ok(()) };
         let deleted = self.tombstones(store, tombstones::head(&snapshot.manifest)?, field.node.key.timeline).await?;
         self.census.propose(store, &deleted, share, field, described).await
     }
@@ -179,12 +179,12 @@ impl Upkeep {
     async fn assess(
         &mut self,
         store: &Store,
-        options: &OpenOptions,
+        options: &Options,
         snapshot: &Snapshot,
         field: &FieldState,
         described: &mut Field,
     ) {
-        let Some(interval) = options.rules.health_interval else { return };
+        let Some(interval) = options.settings.health_interval else { return };
         let (now, track) = (options.clock.now(), field.node.key.address);
         let index = snapshot.manifest.spatial_index(&field.node);
         let is_due = |(at, assessed, health): &(Duration, Hash, health::Health)| {
@@ -202,10 +202,10 @@ impl Upkeep {
             self.stale_at = Some(self.stale_at.unwrap_or(Duration::MAX).min(*at + interval));
         }
         health.describe(described);
-        if options.rules.record_health
+        if options.settings.record_health
             && health.differs_from_recorded(&snapshot.manifest, &field.node, described.advice)
         {
-            described.chores.push(field_chore(ChoreKind::RecordHealth, track, 0, Some(Duration::ZERO)));
+            described.upkeep.push(field_upkeep(RECORD_HEALTH, track, 0, Some(Duration::ZERO)));
         }
     }
 

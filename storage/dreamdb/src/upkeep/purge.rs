@@ -4,17 +4,18 @@ use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use compactd_policy::Group;
-use compactd_storage::{Chore, ChoreKind, ErrorKind, Field, JobIo, Result, Store};
+use compactd_storage::{ErrorKind, Field, Result, Store, TaskIo, Upkeep};
 
-use super::hot_shard;
-use crate::bucket::Fragments;
-use crate::hash::Hash;
-use crate::manifest::Manifest;
-use crate::refs;
-use crate::scalar::read_pack;
-use crate::snapshot::{Content, FieldState, Snapshot};
-use crate::spatial::{Cell, Entry, SpatialTrack};
-use crate::tombstones::{self, Tombstones};
+use crate::codec::bucket::Fragments;
+use crate::codec::hash::Hash;
+use crate::codec::hot_shard;
+use crate::codec::manifest::Manifest;
+use crate::codec::scalar::read_pack;
+use crate::codec::spatial::{Cell, Entry, SpatialTrack};
+use crate::codec::tombstones::{self, Tombstones};
+use crate::settings::PURGE;
+use crate::version::refs;
+use crate::version::snapshot::{Content, FieldState, Snapshot};
 
 /// The anchors of each fragment whose range holds a tombstone. An index does not list them, and without this every
 /// delete would make the next survey read a bucket of every cell again.
@@ -51,7 +52,7 @@ impl Census {
         )))
     }
 
-    /// A chore for each group in which at least `share` of the records are deleted. It takes only the fragments
+    /// Upkeep for each group in which at least `share` of the records are deleted. It takes only the fragments
     /// that hold some; a damaged one is among them, so that the purge refuses it by name.
     pub async fn propose(
         &mut self,
@@ -64,7 +65,7 @@ impl Census {
         if deleted.anchors.is_empty() {
             return Ok(());
         }
-        let io = JobIo::for_metadata(store);
+        let io = TaskIo::for_metadata(store);
         for group in &described.groups {
             let mut counts = Vec::new();
             match &field.content {
@@ -102,14 +103,14 @@ impl Census {
             let fragments: Vec<_> = affected.map(|(fragment, _)| *fragment).collect();
             if !fragments.is_empty() && gone >= share * all {
                 let group = Group { key: group.key.clone(), fragments, capacity: group.capacity };
-                described.chores.push(Chore { kind: ChoreKind::Purge, group, due_at: Some(Duration::ZERO) });
+                described.upkeep.push(Upkeep { kind: PURGE, group, due_at: Some(Duration::ZERO) });
             }
         }
         Ok(())
     }
 }
 
-async fn bucket_anchors(io: &JobIo, track: &SpatialTrack, entry: Entry) -> Result<Vec<u64>> {
+async fn bucket_anchors(io: &TaskIo, track: &SpatialTrack, entry: Entry) -> Result<Vec<u64>> {
     let (entries, mut anchors) = ([Entry { vectors: None, ..entry }], Vec::new());
     Fragments::new(io, track, &entries)
         .for_each(|records| anchors.extend(records.iter().map(|record| record.anchor(0))))
@@ -142,7 +143,7 @@ pub async fn still_holding(store: &Store, own_name: &str, snapshot: &Snapshot) -
         }
     }
     let cuttable: Vec<_> = snapshot.fields.iter().map(|field| &field.node).collect();
-    let ancestries = manifest.tracks.ancestries(&cuttable);
+    let ancestries = manifest.tracks.ancestries(&cuttable, &BTreeSet::new());
     for field in &snapshot.fields {
         let (name, modality) = (&field.node.key.field, &field.node.key.modality);
         if matches!(field.content, Content::Opaque | Content::Graph(_)) {

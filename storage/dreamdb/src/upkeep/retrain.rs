@@ -1,24 +1,26 @@
 //! Retraining: new centroids, and every record moved to its new cell.
 
-use compactd_storage::{Error, JobIo, OpenOptions, Result, document};
+use compactd_storage::{Error, Result, TaskIo, document};
 
 use super::health::{Baseline, mean_distance};
 use super::sampling;
-use crate::bucket::{BucketWriter, Fragments, Headers, Records, Sink, Sorter, Written, count_rows};
-use crate::cbor;
-use crate::change::Change;
-use crate::hash::Hash;
-use crate::revision::Work;
-use crate::snapshot::{FieldState, Snapshot};
-use crate::spatial::{Cell, Entry, SpatialTrack};
-use crate::vector::{self, Partitioner, floats, unit};
+use crate::codec::bucket::{BucketWriter, Fragments, Headers, Records, Written, count_rows};
+use crate::codec::cbor;
+use crate::codec::change::Change;
+use crate::codec::hash::Hash;
+use crate::codec::spatial::{Cell, Entry, SpatialTrack};
+use crate::codec::vector::{self, Partitioner, floats, unit};
+use crate::edit::revision::Work;
+use crate::rewrite::{Sink, Sorter};
+use crate::settings::Options;
+use crate::version::snapshot::{FieldState, Snapshot};
 
 const POINTS_PER_CENTROID: usize = 256;
 const LEAST_POINTS: usize = 8192;
 
 pub async fn retrain(
-    io: &JobIo,
-    options: &OpenOptions,
+    io: &TaskIo,
+    options: &Options,
     snapshot: &Snapshot,
     field: &FieldState,
     track: &SpatialTrack,
@@ -43,8 +45,8 @@ pub async fn retrain(
         }
         _ => (1, records.isqrt().max(2) as usize),
     };
-    let parts = options.rules.retrain.is_two_level.map_or(parts, |is_two_level| 1 + usize::from(is_two_level));
-    let cells = options.rules.retrain.cells.unwrap_or(cells);
+    let parts = options.settings.retrain.is_two_level.map_or(parts, |is_two_level| 1 + usize::from(is_two_level));
+    let cells = options.settings.retrain.cells.unwrap_or(cells);
     let count = if parts == 2 { (cells as f64).sqrt().round() as usize } else { cells }.max(2);
     if !dim.is_multiple_of(parts) {
         return Err(Error::usage(format!("IMI halves each vector, so it does not fit {dim} dimensions")));
@@ -100,7 +102,7 @@ pub async fn retrain(
 /// Two external sorts: all records by their new cell, which goes in front of each, and then each cell's by anchor.
 /// Codes do not depend on the cell, so they move unchanged.
 async fn rebucket(
-    io: &JobIo,
+    io: &TaskIo,
     track: &SpatialTrack,
     entries: &[Entry],
     partitioner: &Partitioner,
@@ -132,7 +134,7 @@ async fn rebucket(
 }
 
 struct CellWriter<'a> {
-    io: &'a JobIo,
+    io: &'a TaskIo,
     track: &'a SpatialTrack,
     headers: Headers,
     bits: u32,

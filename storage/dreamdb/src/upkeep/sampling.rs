@@ -1,11 +1,11 @@
 //! Bounded samples of a field's records, from ranged reads. A range cannot be checked against a hash, so a sample
 //! only ever informs a decision, and is never stored.
 
-use compactd_storage::{JobIo, Result};
+use compactd_storage::{Result, TaskIo};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::spatial::{Cell, Entry, Layout, SpatialTrack};
-use crate::vector::floats;
+use crate::codec::spatial::{Cell, Entry, Layout, SpatialTrack};
+use crate::codec::vector::floats;
 
 /// Records from one place are alike, so a sample is spread over many.
 const RECORDS_PER_READ: usize = 16;
@@ -26,7 +26,7 @@ pub fn record_count(track: &SpatialTrack) -> u64 {
 }
 
 /// About `wanted` records, each as likely as any other; all if there are no more. None without exact vectors.
-pub async fn spread(io: &JobIo, track: &SpatialTrack, wanted: usize) -> Result<Vec<Sampled>> {
+pub async fn spread(io: &TaskIo, track: &SpatialTrack, wanted: usize) -> Result<Vec<Sampled>> {
     let total = record_count(track);
     let stride = (total / (wanted / RECORDS_PER_READ).max(1) as u64).max(1);
     let (mut windows, mut next) = (Vec::new(), stride / 2);
@@ -47,7 +47,7 @@ pub async fn spread(io: &JobIo, track: &SpatialTrack, wanted: usize) -> Result<V
 }
 
 /// The first records of the buckets that start earliest.
-pub async fn oldest(io: &JobIo, track: &SpatialTrack, wanted: usize) -> Result<Vec<Sampled>> {
+pub async fn oldest(io: &TaskIo, track: &SpatialTrack, wanted: usize) -> Result<Vec<Sampled>> {
     let mut entries: Vec<Entry> = track.entries().copied().collect();
     entries.sort_by_key(|entry| entry.range.start);
     entries.truncate(wanted / 4);
@@ -56,7 +56,7 @@ pub async fn oldest(io: &JobIo, track: &SpatialTrack, wanted: usize) -> Result<V
         .await
 }
 
-async fn read(io: &JobIo, track: &SpatialTrack, mut windows: Vec<(Entry, u64, u64)>) -> Result<Vec<Sampled>> {
+async fn read(io: &TaskIo, track: &SpatialTrack, mut windows: Vec<(Entry, u64, u64)>) -> Result<Vec<Sampled>> {
     let layout = &track.layout;
     windows.retain(|(entry, _, count)| *count > 0 && (layout.compressor.is_none() || entry.vectors.is_some()));
     let read_window = |(entry, first, count): (Entry, u64, u64)| async move {

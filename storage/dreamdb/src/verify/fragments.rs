@@ -1,13 +1,13 @@
 //! Stored buckets and packs, against the entries that name them.
 
-use compactd_storage::{JobIo, Key, Result, RowCount};
+use compactd_storage::{Key, Result, RowCount, TaskIo};
 
 use super::payload;
-use crate::bucket::BucketCheck;
-use crate::hash::Hash;
-use crate::objects::TrackDir;
-use crate::scalar::{self, ScalarEntry};
-use crate::spatial::{Entry, SpatialTrack};
+use crate::codec::bucket::BucketCheck;
+use crate::codec::hash::Hash;
+use crate::codec::objects::TrackDir;
+use crate::codec::scalar::{self, ScalarEntry};
+use crate::codec::spatial::{Entry, SpatialTrack};
 
 pub struct StoredBucket {
     /// The bucket and its rerank vectors, each with its bytes or its damage.
@@ -15,7 +15,7 @@ pub struct StoredBucket {
     pub rows: RowCount,
 }
 
-pub async fn check_bucket(io: &JobIo, track: &SpatialTrack, entry: &Entry) -> StoredBucket {
+pub async fn check_bucket(io: &TaskIo, track: &SpatialTrack, entry: &Entry) -> StoredBucket {
     let mut check = BucketCheck::new(&track.layout, entry.vectors.is_some());
     let bucket = track.dir.object(entry.cell, entry.bucket);
     let outcome = payload::check(io, &bucket, Some(entry.bytes), |offset, block| check.see_bucket(offset, block)).await;
@@ -36,7 +36,7 @@ pub async fn check_bucket(io: &JobIo, track: &SpatialTrack, entry: &Entry) -> St
 }
 
 /// The bytes that were checked, and the rows.
-pub async fn check_pack(io: &JobIo, dir: &TrackDir, pack: Hash, entries: &[&ScalarEntry]) -> Result<(u64, RowCount)> {
+pub async fn check_pack(io: &TaskIo, dir: &TrackDir, pack: Hash, entries: &[&ScalarEntry]) -> Result<(u64, RowCount)> {
     let (address, mut bytes) = (dir.object("bucket", pack), Vec::new());
     let len = io.store().len_of(&address.key).await?;
     scalar::check_pack_len(&address, len.unwrap_or(0))?;

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use ciborium::Value;
 use compactd_storage::{Result, Store};
 
-use crate::cbor::{self, Cbor, Parsed};
-use crate::hash::Hash;
-use crate::manifest::{LINEAGE_LIMIT, Manifest, Node, NodeKey, parse_link};
-use crate::objects::Address;
+use crate::codec::cbor::{self, Cbor, Parsed};
+use crate::codec::hash::Hash;
+use crate::codec::manifest::{LINEAGE_LIMIT, Manifest, Node, NodeKey, parse_link};
+use crate::codec::objects::Address;
 
 /// The Manifest and its length.
 pub async fn load_checked(store: &Store, hash: Hash) -> Result<(Manifest, u64)> {
@@ -133,7 +133,7 @@ fn check_layers<'a>(nodes: impl Iterator<Item = &'a Node>, order: &[&NodeKey], p
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::objects::Coverage;
+    use crate::codec::objects::Coverage;
 
     /// A letter is the field, and a digit the Track: `l1` is a layer on `a1`.
     fn node(name: &str) -> Node {

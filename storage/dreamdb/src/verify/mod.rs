@@ -8,17 +8,17 @@ mod payload;
 
 use std::collections::BTreeSet;
 
-use compactd_storage::{Error, JobIo, Result, Store, Verification};
+use compactd_storage::{Error, Result, Store, TaskIo, Verification};
 use futures::{StreamExt, stream};
 
-use crate::cbor::{self, Cbor};
-use crate::hash::Hash;
-use crate::manifest::{Manifest, Node};
-use crate::objects::Address;
-use crate::snapshot::{Content, FieldState, Snapshot};
-use crate::spatial::Entry;
-use crate::tombstones::{self, Tombstones};
-use crate::upkeep::hot_shard::{self, HotShard};
+use crate::codec::cbor::{self, Cbor};
+use crate::codec::hash::Hash;
+use crate::codec::hot_shard::{self, HotShard};
+use crate::codec::manifest::{Manifest, Node};
+use crate::codec::objects::Address;
+use crate::codec::spatial::Entry;
+use crate::codec::tombstones::{self, Tombstones};
+use crate::version::snapshot::{Content, FieldState, Snapshot};
 
 /// Keys of a registry entry that name an object, and where that object is.
 const REGISTERED_OBJECTS: [(&str, &str); 5] = [
@@ -29,7 +29,7 @@ const REGISTERED_OBJECTS: [(&str, &str); 5] = [
     ("head", "tombstones"),
 ];
 
-pub async fn verify(io: &JobIo, hash: Hash) -> Result<Verification> {
+pub async fn verify(io: &TaskIo, hash: Hash) -> Result<Verification> {
     let (store, mut report) = (io.store(), Verification::default());
     let manifest_key = Address::manifest(hash).key;
     let manifest = match manifest::load_checked(store, hash).await {
@@ -103,7 +103,7 @@ fn registered_objects(manifest: &Manifest) -> BTreeSet<Address> {
         }
         if let (Ok(modality), Ok(index)) = (name.text(), entry.get("text_index", Cbor::address))
             && let Some(node) = manifest.tracks.active.first()
-            && let Ok(dir) = crate::objects::TrackDir::new(node.key.timeline, modality)
+            && let Ok(dir) = crate::codec::objects::TrackDir::new(node.key.timeline, modality)
         {
             addresses.insert(dir.object("text-index", index));
         }

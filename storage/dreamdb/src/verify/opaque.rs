@@ -4,13 +4,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use compactd_storage::{Error, JobIo, Listed, Result, Store, Verification};
+use compactd_storage::{Error, Listed, Result, Store, TaskIo, Verification};
 
 use super::payload;
-use crate::cbor;
-use crate::hash::Hash;
-use crate::manifest::Node;
-use crate::objects::{Address, Coverage};
+use crate::codec::cbor;
+use crate::codec::hash::Hash;
+use crate::codec::manifest::Node;
+use crate::codec::objects::{Address, Coverage};
 
 /// Directories whose objects are CBOR and name further objects.
 const INNER_KINDS: [&str; 5] = ["track", "index", "items", "geometry-item", "video-item"];
@@ -51,7 +51,7 @@ impl Locator {
     }
 }
 
-pub async fn check_field(io: &JobIo, locator: &mut Locator, node: &Node, report: &mut Verification) -> Result<()> {
+pub async fn check_field(io: &TaskIo, locator: &mut Locator, node: &Node, report: &mut Verification) -> Result<()> {
     let store = io.store();
     let dir = match node.dir() {
         Ok(dir) => dir,
@@ -80,7 +80,7 @@ pub async fn check_field(io: &JobIo, locator: &mut Locator, node: &Node, report:
 
 /// Checks one object, and adds the hashes that it names to `named`.
 async fn check_object(
-    io: &JobIo,
+    io: &TaskIo,
     node: &Node,
     address: &Address,
     len: Option<u64>,

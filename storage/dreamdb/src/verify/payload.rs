@@ -1,15 +1,15 @@
 //! An object against its hash and its outboard.
 
-use compactd_storage::{Error, JobIo, Result};
+use compactd_storage::{Error, Result, TaskIo};
 
-use crate::objects::Address;
-use crate::outboard::{BLOCK_LEN, TreeHasher};
+use crate::codec::objects::Address;
+use crate::codec::outboard::{BLOCK_LEN, TreeHasher};
 
 const WINDOW: usize = 1 << 20;
 
 /// Checks an object's hash and, if it has an outboard, that too: a wrong one breaks the SDK's ranged reads.
 /// `see` is shown each block with its offset. Returns the bytes of both objects.
-pub async fn check(io: &JobIo, address: &Address, len: Option<u64>, mut see: impl FnMut(u64, &[u8])) -> Result<u64> {
+pub async fn check(io: &TaskIo, address: &Address, len: Option<u64>, mut see: impl FnMut(u64, &[u8])) -> Result<u64> {
     let len = match len {
         Some(len) => len,
         None => io.store().len_of(&address.key).await?.ok_or_else(|| Error::missing(&address.key))?,

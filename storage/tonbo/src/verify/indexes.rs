@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::fs::File;
 use std::sync::Arc;
 
-use compactd_storage::{Error, JobIo, Result};
+use compactd_storage::{Error, Result, TaskIo};
 use parquet::basic::SortOrder;
 use parquet::bloom_filter::Sbbf;
 use parquet::column::page::PageReader;
@@ -18,10 +18,10 @@ use parquet::file::page_index::offset_index::PageLocation;
 use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::{basic::Type, errors::ParquetError};
 
-use crate::dictionaries::is_fixed_size_dictionary;
-use crate::footer;
-use crate::guard::guarded;
-use crate::reader::Input;
+use crate::codec::dictionaries::is_fixed_size_dictionary;
+use crate::codec::footer;
+use crate::codec::guard::guarded;
+use crate::codec::reader::Input;
 
 /// So many values are decoded at once.
 const STEP_ROWS: usize = 1024;
@@ -39,7 +39,7 @@ struct Chunk<'a> {
 }
 
 /// Checks the columns that a filter can name, which are those that are not nested. `indexed` has the page indexes.
-pub async fn check(io: &JobIo, input: &Input, indexed: &ParquetMetaData) -> Result<()> {
+pub async fn check(io: &TaskIo, input: &Input, indexed: &ParquetMetaData) -> Result<()> {
     let (Some(column_index), Some(offset_index)) = (indexed.column_index(), indexed.offset_index()) else {
         // Only a file without row groups gets here.
         return Ok(());

@@ -5,15 +5,15 @@ mod sst;
 #[cfg(test)]
 mod tests;
 
-use compactd_storage::{Error, JobIo, Result, RowCount, Verification};
+use compactd_storage::{Error, Result, RowCount, TaskIo, Verification};
 
 use self::sst::SstCheck;
-use crate::log::Log;
-use crate::manifest::{Sst, Table, sst_key};
-use crate::tip::Tip;
+use crate::codec::log::Log;
+use crate::codec::manifest::{Sst, Table, sst_key};
+use crate::version::tip::Tip;
 
 /// Checks the three logs, and every SST of the newest version.
-pub async fn check_table(io: &JobIo, tip: &Tip) -> Result<Verification> {
+pub async fn check_table(io: &TaskIo, tip: &Tip) -> Result<Verification> {
     let mut report = Verification::default();
     for name in ["catalog", "version", "gc"] {
         let log = Log::new(io.store(), name);
@@ -29,7 +29,7 @@ pub async fn check_table(io: &JobIo, tip: &Tip) -> Result<Verification> {
 }
 
 /// Checks SSTs that belong together, and counts their rows and tombstones.
-pub async fn check_ssts(io: &JobIo, table: &Table, ssts: &[Sst]) -> Result<RowCount> {
+pub async fn check_ssts(io: &TaskIo, table: &Table, ssts: &[Sst]) -> Result<RowCount> {
     let mut check = SstCheck::new(table);
     let mut count = RowCount::default();
     for sst in ssts {
@@ -39,7 +39,7 @@ pub async fn check_ssts(io: &JobIo, table: &Table, ssts: &[Sst]) -> Result<RowCo
 }
 
 /// The host reads a log's old segments too. Returns the bytes of all.
-async fn check_log(io: &JobIo, log: &Log) -> Result<u64> {
+async fn check_log(io: &TaskIo, log: &Log) -> Result<u64> {
     let position = log.position().await?;
     let mut total = 0;
     for seq in 1..=position.seq() {

@@ -3,14 +3,14 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use compactd_storage::{Error, JobIo, Result, RowCount};
+use compactd_storage::{Error, Result, RowCount, TaskIo};
 
 use super::indexes;
-use crate::footer;
-use crate::keys::{KeyCodec, is_at_most};
-use crate::manifest::{Sst, Stats, Table};
-use crate::merge::{Merger, out_of_order};
-use crate::reader::{Batch, Input, Reader};
+use crate::codec::footer;
+use crate::codec::keys::{KeyCodec, is_at_most};
+use crate::codec::manifest::{Sst, Stats, Table};
+use crate::codec::merger::{Merger, out_of_order};
+use crate::codec::reader::{Batch, Input, Reader};
 
 /// Checks SSTs one by one. The first tells it the table's columns.
 pub struct SstCheck<'a> {
@@ -24,7 +24,7 @@ impl SstCheck<'_> {
     }
 
     /// Returns its rows and tombstones.
-    pub async fn run(&mut self, io: &JobIo, sst: &Sst) -> Result<RowCount> {
+    pub async fn run(&mut self, io: &TaskIo, sst: &Sst) -> Result<RowCount> {
         let files = Input::of(io, sst).await?;
         let columns = match &mut self.columns {
             Some(columns) => columns,
@@ -60,7 +60,7 @@ fn check_sizes(data: &Input, stats: &Stats, has_sidecar: bool) -> Result<()> {
     Ok(())
 }
 
-async fn check_rows(io: &JobIo, reader: &mut Reader, codec: &KeyCodec, stats: Option<&Stats>) -> Result<()> {
+async fn check_rows(io: &TaskIo, reader: &mut Reader, codec: &KeyCodec, stats: Option<&Stats>) -> Result<()> {
     fn rank(batch: &Batch, row: usize) -> (&[u8], Reverse<u64>) {
         (batch.keys.row(row).data(), Reverse(batch.commits.value(row)))
     }

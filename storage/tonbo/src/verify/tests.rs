@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use arrow_array::types::Int8Type;
 use arrow_array::{ArrayRef, DictionaryArray, Float64Array, Int32Array, Int64Array, RecordBatch, UInt64Array};
-use compactd_storage::{ErrorKind, JobIo, Location, Store, StoreOptions};
+use compactd_storage::{ErrorKind, Location, Store, StoreOptions, TaskIo};
 use parquet::arrow::ArrowWriter;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
 use parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
 use serde_json::json;
 
 use super::check_ssts;
-use crate::manifest::{Sst, Stats, Table};
+use crate::codec::manifest::{Sst, Stats, Table};
 
 /// Easy to find among the bytes of a file.
 const BASE: i64 = 0x0101_0101_0101_0100;
@@ -91,7 +91,7 @@ impl Fixture {
         std::fs::write(root.path().join("sst/data"), &self.data).unwrap();
         std::fs::write(root.path().join("sst/sidecar"), self.sidecar.as_deref().unwrap_or_default()).unwrap();
         let location = Location::parse(".", root.path()).unwrap();
-        let io = JobIo::for_metadata(&Store::open(&location, &StoreOptions::default()).unwrap());
+        let io = TaskIo::for_metadata(&Store::open(&location, &StoreOptions::default()).unwrap());
         let sst = Sst {
             data_path: "data".to_owned(),
             delete_path: self.sidecar.map(|_| "sidecar".to_owned()),
@@ -99,7 +99,7 @@ impl Fixture {
             stats: self.stats,
             wal_segments: None,
         };
-        let table: Table = crate::sample::table();
+        let table: Table = crate::test_writer::table();
         Ok(check_ssts(&io, &table, &[sst]).await?.rows)
     }
 

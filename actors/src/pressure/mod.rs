@@ -1,0 +1,9 @@
+//! Whether the machine is too busy for merges: a sensor measures, a gate judges, and the monitor tells the datasets.
+
+mod gate;
+mod monitor;
+mod sensor;
+
+pub use gate::Load;
+pub use monitor::{Monitor, MonitorMessage, Subscription};
+pub use sensor::{Sensor, SystemSensor};

@@ -1,0 +1,50 @@
+//! Gives up on calls into a format that hang.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use compactd_storage::{Error, Result, tally_requests};
+use futures::FutureExt;
+use tokio::sync::Semaphore;
+
+use crate::executor::{Executor, catching_panics};
+
+/// Runs one kind of call for one dataset.
+#[derive(Clone)]
+pub struct StallGuard {
+    executor: Executor,
+    /// A thread that is stuck in a system call cannot be cancelled. This bounds how many one dead mount can take.
+    threads: Arc<Semaphore>,
+}
+
+impl StallGuard {
+    pub fn new(executor: Executor) -> StallGuard {
+        StallGuard { executor, threads: Arc::new(Semaphore::new(4)) }
+    }
+
+    /// Fails once `work` has made no request for `timeout`, or if it panics.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        timeout: Duration,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        let requests = Arc::<AtomicU64>::default();
+        let work = tally_requests(requests.clone(), work);
+        let progress = || requests.load(Relaxed);
+        let mut running = std::pin::pin!(async {
+            let thread = self.threads.clone().acquire_owned().await;
+            catching_panics(self.executor.run(work.inspect(move |_| drop(thread)))).await
+        });
+        loop {
+            let before = progress();
+            match tokio::time::timeout(timeout, &mut running).await {
+                Ok(outcome) => return outcome,
+                Err(_) if progress() == before => {
+                    return Err(Error::unavailable(format!("no answer within `stall_timeout` ({timeout:?})")));
+                }
+                Err(_) => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,247 @@
+//! What the pipeline is doing, for anyone to read without asking an actor.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use compactd_storage::{Meter, Store};
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::time::Instant;
+
+use super::condition::Condition;
+use super::durations::Durations;
+use super::summary::FieldSummary;
+use crate::settings::DatasetId;
+
+/// One measurement of the machine's load. A signal that the system lacks is `None`, and holds nothing back.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct PressureSample {
+    /// The share of the time that some task has waited for IO.
+    pub io_stall_percent: Option<f64>,
+    /// Bytes per second on the stores' disks, less our own.
+    pub disk_throughput: Option<f64>,
+    /// Bytes that the machine has available.
+    pub free_memory: Option<u64>,
+    /// Bytes that are free, by the store's root.
+    pub free_disk: BTreeMap<PathBuf, u64>,
+}
+
+/// One dataset, as `/status.json` shows it. Times are Unix seconds.
+#[derive(Clone, Default, Serialize)]
+pub struct DatasetStatus {
+    /// Known once the dataset has been opened.
+    pub format: Option<&'static str>,
+    /// The version that the latest survey showed.
+    pub version: Option<String>,
+    /// Its fields.
+    pub fields: Vec<FieldSummary>,
+    /// What is left to do, what waits and what fails.
+    #[serde(flatten)]
+    pub condition: Condition,
+    /// The tasks that workers have.
+    pub running: Vec<RunningMerge>,
+    /// Newest first.
+    pub recent_publishes: VecDeque<PublishRecord>,
+    /// When a survey last succeeded.
+    pub last_survey: Option<f64>,
+    /// When merges were last published, or nothing was found to do.
+    pub last_success: Option<f64>,
+    /// Counts since the dataset was started.
+    pub totals: Totals,
+    /// For its counts of requests.
+    #[serde(skip)]
+    pub store: Option<Store>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Totals {
+    pub merges: u64,
+    pub merges_dropped: u64,
+    pub publishes: u64,
+    pub conflicts: u64,
+    pub failures: BTreeMap<&'static str, u64>,
+    pub deferrals: BTreeMap<&'static str, u64>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct RunningMerge {
+    pub worker: usize,
+    pub field: String,
+    pub group: String,
+    pub inputs: usize,
+    pub bytes: u64,
+    pub started: f64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct PublishRecord {
+    pub at: f64,
+    pub version: String,
+    pub merges: u64,
+    pub fragments_collapsed: u64,
+}
+
+/// One dataset's place in the registry.
+pub struct DatasetEntry {
+    /// Its labels.
+    pub id: DatasetId,
+    /// Counts what its merges read and write.
+    pub meter: Arc<Meter>,
+    pub(super) durations: Durations,
+    status: Mutex<DatasetStatus>,
+}
+
+impl DatasetEntry {
+    /// A copy of its status.
+    pub fn status(&self) -> DatasetStatus {
+        self.status.lock().clone()
+    }
+
+    pub(crate) fn update(&self, change: impl FnOnce(&mut DatasetStatus)) {
+        change(&mut self.status.lock());
+    }
+
+    pub(crate) fn record_merge_duration(&self, duration: Duration) {
+        self.durations.merge.record(duration);
+    }
+
+    pub(crate) fn record_publish_duration(&self, duration: Duration) {
+        self.durations.publish.record(duration);
+    }
+}
+
+/// Keeps a dataset in the registry, and so in the metrics, until it is dropped.
+pub struct Registration {
+    registry: StatusRegistry,
+    pub entry: Arc<DatasetEntry>,
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        let datasets = &mut self.registry.0.lock().datasets;
+        if datasets.get(&self.entry.id).is_some_and(|entry| Arc::ptr_eq(entry, &self.entry)) {
+            datasets.remove(&self.entry.id);
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct StatusDocument {
+    version: &'static str,
+    now: f64,
+    pressure: PressureSample,
+    unmatched_patterns: usize,
+    datasets: Vec<NamedStatus>,
+}
+
+#[derive(Serialize)]
+struct NamedStatus {
+    #[serde(flatten)]
+    id: DatasetId,
+    #[serde(flatten)]
+    status: DatasetStatus,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Reloads {
+    pub ok: u64,
+    pub failed: u64,
+    pub has_last_failed: bool,
+}
+
+/// The status of the process and of each dataset. Clones share it.
+#[derive(Clone, Default)]
+pub struct StatusRegistry(Arc<Mutex<Shared>>);
+
+#[derive(Default)]
+struct Shared {
+    datasets: BTreeMap<DatasetId, Arc<DatasetEntry>>,
+    restarts: u64,
+    reloads: Reloads,
+    unmatched_patterns: usize,
+    heartbeat: Option<Instant>,
+    pressure: PressureSample,
+}
+
+impl StatusRegistry {
+    /// In the order of their names.
+    pub fn datasets(&self) -> Vec<Arc<DatasetEntry>> {
+        self.0.lock().datasets.values().cloned().collect()
+    }
+
+    /// The document of `/status.json`.
+    pub fn document(&self, now: Duration) -> impl Serialize + use<> {
+        let named = |entry: Arc<DatasetEntry>| NamedStatus { id: entry.id.clone(), status: entry.status() };
+        StatusDocument {
+            version: env!("CARGO_PKG_VERSION"),
+            now: now.as_secs_f64(),
+            pressure: self.pressure(),
+            unmatched_patterns: self.unmatched_patterns(),
+            datasets: self.datasets().into_iter().map(named).collect(),
+        }
+    }
+
+    /// Counts a reload of the config file.
+    pub fn count_reload(&self, has_failed: bool) {
+        let reloads = &mut self.0.lock().reloads;
+        *if has_failed { &mut reloads.failed } else { &mut reloads.ok } += 1;
+        reloads.has_last_failed = has_failed;
+    }
+
+    pub(super) fn reloads(&self) -> Reloads {
+        self.0.lock().reloads
+    }
+
+    /// Shows how many patterns in the config are not known to match any Ref.
+    pub fn set_unmatched_patterns(&self, count: usize) {
+        self.0.lock().unmatched_patterns = count;
+    }
+
+    pub(super) fn unmatched_patterns(&self) -> usize {
+        self.0.lock().unmatched_patterns
+    }
+
+    /// Whether the supervisor has handled a tick of its timer within `patience`.
+    pub fn is_alive(&self, patience: Duration) -> bool {
+        self.0.lock().heartbeat.is_some_and(|heartbeat| heartbeat.elapsed() <= patience)
+    }
+
+    /// Notes a tick of the supervisor's timer.
+    pub(crate) fn beat(&self) {
+        self.0.lock().heartbeat = Some(Instant::now());
+        for entry in self.datasets() {
+            entry.durations.settle();
+        }
+    }
+
+    /// Whether the metrics say something: some dataset has been surveyed. One bad store does not hide the others.
+    pub fn is_ready(&self) -> bool {
+        self.datasets().iter().any(|entry| entry.status.lock().last_survey.is_some())
+    }
+
+    /// How many actors have died and been replaced.
+    pub fn restarts(&self) -> u64 {
+        self.0.lock().restarts
+    }
+
+    pub(crate) fn count_restart(&self) {
+        self.0.lock().restarts += 1;
+    }
+
+    pub(super) fn pressure(&self) -> PressureSample {
+        self.0.lock().pressure.clone()
+    }
+
+    pub(crate) fn set_pressure(&self, sample: PressureSample) {
+        self.0.lock().pressure = sample;
+    }
+
+    pub(crate) fn register(&self, id: &DatasetId) -> Registration {
+        let (meter, status) = (Arc::default(), Mutex::default());
+        let entry = Arc::new(DatasetEntry { id: id.clone(), meter, durations: Durations::new(id), status });
+        self.0.lock().datasets.insert(id.clone(), entry.clone());
+        Registration { registry: self.clone(), entry }
+    }
+}

@@ -1,0 +1,100 @@
+//! Fragment counts of a field, as `status`, the metrics and the status page show them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use compactd_policy::Group;
+use compactd_storage::{AdviceMetric, Field, Reading, Uncuttable};
+use serde::Serialize;
+
+const MAX_TILES: usize = 1024;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct FieldSummary {
+    pub field: String,
+    pub modality: String,
+    pub kind: &'static str,
+    pub cells: u64,
+    pub fragments: u64,
+    pub bytes: u64,
+    pub worst_cell: Option<WorstCell>,
+    /// Cells by their fragment count, in powers of two up to the worst cell's.
+    pub histogram: Vec<Bar>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub heat: Option<Arc<HeatMap>>,
+    pub skipped: Option<String>,
+    pub refused: Option<String>,
+    pub held: Option<String>,
+    pub uncuttable: Option<Uncuttable>,
+    pub readings: Vec<Reading>,
+    pub advice: Option<&'static str>,
+    #[serde(skip)]
+    pub advice_metric: Option<&'static AdviceMetric>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct WorstCell {
+    pub key: String,
+    pub fragments: u64,
+}
+
+impl WorstCell {
+    fn among(groups: &[Group]) -> Option<WorstCell> {
+        let worst = groups.iter().rev().max_by_key(|group| group.fragments.len())?;
+        Some(WorstCell { key: worst.key.clone(), fragments: worst.fragments.len() as u64 })
+    }
+}
+
+/// The worst cell of each run of cells, so that its size does not grow with the field.
+#[derive(Debug, Serialize)]
+pub struct HeatMap {
+    cells_per_tile: usize,
+    tiles: Vec<WorstCell>,
+}
+
+impl HeatMap {
+    fn of(groups: &[Group]) -> HeatMap {
+        let cells_per_tile = groups.len().div_ceil(MAX_TILES).max(1);
+        HeatMap { cells_per_tile, tiles: groups.chunks(cells_per_tile).filter_map(WorstCell::among).collect() }
+    }
+}
+
+/// The cells with more fragments than the bar before allows, and at most `up_to`.
+#[derive(Clone, Debug, Serialize)]
+pub struct Bar {
+    pub up_to: u64,
+    pub cells: u64,
+}
+
+impl FieldSummary {
+    pub fn of(field: &Field, now: Duration) -> FieldSummary {
+        let mut histogram: Vec<Bar> = Vec::new();
+        for group in &field.groups {
+            let bar = group.fragments.len().next_power_of_two().ilog2() as usize;
+            histogram.extend((histogram.len()..=bar).map(|power| Bar { up_to: 1 << power, cells: 0 }));
+            histogram[bar].cells += 1;
+        }
+        FieldSummary {
+            field: field.name.clone(),
+            modality: field.modality.clone(),
+            kind: field.kind,
+            cells: field.groups.len() as u64,
+            fragments: field.fragments(),
+            bytes: field.groups.iter().fold(0, |sum, group| sum.saturating_add(group.bytes())),
+            worst_cell: WorstCell::among(&field.groups),
+            histogram,
+            heat: Some(Arc::new(HeatMap::of(&field.groups))),
+            skipped: field.skipped.clone(),
+            refused: field.refused.clone(),
+            held: field.held.clone(),
+            uncuttable: field.uncuttable.clone(),
+            readings: field.readings.iter().map(|reading| reading.at(now)).collect(),
+            advice: field.advice,
+            advice_metric: field.advice_metric,
+        }
+    }
+
+    pub fn worst(&self) -> u64 {
+        self.worst_cell.as_ref().map_or(0, |cell| cell.fragments)
+    }
+}

@@ -1,0 +1,283 @@
+//! Trees of index pages, which spatial and scalar Tracks both use. Versions share their unchanged pages, in the
+//! store and in memory.
+
+use std::collections::{BTreeSet, HashMap};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::sync::Arc;
+
+use ciborium::Value;
+use compactd_storage::{Error, Result, RowCount, Store};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::codec::cbor::{self, Cbor, Parsed};
+use crate::codec::hash::Hash;
+use crate::codec::limits;
+use crate::codec::objects::{Coverage, NewObject, TrackDir};
+
+pub trait IndexEntry: Clone + Ord + std::hash::Hash + Send + Sync + Sized {
+    fn range(&self) -> Coverage;
+
+    /// Reads an entry as an inline index has it.
+    fn parse(entry: &Value) -> Parsed<Self>;
+
+    fn to_value(&self) -> Value;
+
+    fn parse_leaf(page: &Value) -> Parsed<Vec<Self>>;
+
+    /// The hashes of an internal page's children.
+    fn parse_internal(page: &Value) -> Parsed<Vec<Hash>>;
+
+    /// Whether the stored `page` is in order, and says of itself and its children what `body` shows.
+    fn check_page(page: &Value, body: &Body<Self>, modality: &str) -> Parsed<()>;
+}
+
+/// A count that two lists of entries share only if they hold the same ones, in whatever order.
+pub fn count_entries<'a, E: IndexEntry + 'a>(entries: impl Iterator<Item = &'a E>) -> RowCount {
+    let mut count = RowCount::default();
+    for entry in entries {
+        count.add_row(BuildHasherDefault::<DefaultHasher>::new().hash_one(entry));
+    }
+    count
+}
+
+pub fn coverage<'a, E: IndexEntry + 'a>(entries: impl IntoIterator<Item = &'a E>) -> Option<Coverage> {
+    entries.into_iter().map(E::range).reduce(Coverage::join)
+}
+
+pub enum Body<E> {
+    Leaf(Vec<E>),
+    Internal(Vec<Arc<Page<E>>>),
+}
+
+/// Never empty.
+pub struct Page<E> {
+    pub hash: Hash,
+    pub body: Body<E>,
+    pub coverage: Coverage,
+    /// These three count the page and everything below it.
+    pub entries: u64,
+    pub pages: u64,
+    pub height: u32,
+    /// The first thing that is wrong with this stored page or one below it.
+    pub flaw: Option<Error>,
+    /// The encoded page, if it was made here and is not in the store yet.
+    unwritten: Option<Vec<u8>>,
+}
+
+impl<E: IndexEntry> Page<E> {
+    fn new(hash: Hash, body: Body<E>) -> Page<E> {
+        let (entries, pages) = match &body {
+            Body::Leaf(entries) => (entries.len() as u64, 1),
+            Body::Internal(children) => children.iter().fold((0u64, 1u64), |(entries, pages), child| {
+                (entries.saturating_add(child.entries), pages.saturating_add(child.pages))
+            }),
+        };
+        Page {
+            hash,
+            coverage: body.coverage(),
+            height: body.height(),
+            body,
+            entries,
+            pages,
+            flaw: None,
+            unwritten: None,
+        }
+    }
+
+    pub fn create(body: Body<E>, page: Value) -> Arc<Page<E>> {
+        let bytes = cbor::encode(page);
+        let page = Page::new(Hash::of(&bytes), body);
+        Arc::new(Page { unwritten: Some(bytes), ..page })
+    }
+
+    /// A page that was read from the store as `stored`.
+    fn checked(dir: &TrackDir, hash: Hash, body: Body<E>, stored: &Value) -> Arc<Page<E>> {
+        let page = Page::new(hash, body);
+        let own_flaw = if page.children().iter().any(|child| child.height + 1 != page.height) {
+            Err("the page's children are not of one height".to_owned())
+        } else {
+            E::check_page(stored, &page.body, dir.modality())
+        };
+        let flaw_below = page.children().iter().find_map(|child| child.flaw.clone());
+        let flaw = flaw_below.or(own_flaw.err().map(|cause| dir.object("index", hash).damaged(cause)));
+        Arc::new(Page { flaw, ..page })
+    }
+
+    /// Whether a Track's `object_index` describes the tree at this root.
+    pub fn check_shape(&self, index: &Value) -> Parsed<()> {
+        for (key, actual) in [("page_count", self.pages), ("tree_height", self.height.into())] {
+            if index.get(key, Cbor::uint)? != actual {
+                return Err(format!("`{key}` is not the {actual} that the pages make"));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn children(&self) -> &[Arc<Page<E>>] {
+        match &self.body {
+            Body::Leaf(_) => &[],
+            Body::Internal(children) => children,
+        }
+    }
+
+    pub fn first(&self) -> &E {
+        match &self.body {
+            Body::Leaf(entries) => &entries[0],
+            Body::Internal(children) => children[0].first(),
+        }
+    }
+
+    pub fn last(&self) -> &E {
+        match &self.body {
+            Body::Leaf(entries) => &entries[entries.len() - 1],
+            Body::Internal(children) => children[children.len() - 1].last(),
+        }
+    }
+
+    /// This page and all below it, parents first and leaves in order.
+    pub fn walk(self: &Arc<Self>) -> impl Iterator<Item = &Arc<Page<E>>> {
+        let mut pending = vec![self];
+        std::iter::from_fn(move || {
+            let page = pending.pop()?;
+            pending.extend(page.children().iter().rev());
+            Some(page)
+        })
+    }
+
+    pub fn iter(self: &Arc<Self>) -> impl Iterator<Item = &E> {
+        self.walk().flat_map(|page| match &page.body {
+            Body::Leaf(entries) => entries.as_slice(),
+            Body::Internal(_) => &[],
+        })
+    }
+
+    pub fn stored(self: &Arc<Self>) -> Vec<Hash> {
+        self.walk().filter(|page| page.unwritten.is_none()).map(|page| page.hash).collect()
+    }
+
+    pub fn unwritten(self: &Arc<Self>, dir: &TrackDir) -> impl Iterator<Item = NewObject> {
+        self.walk().filter_map(|page| {
+            Some(NewObject { bytes: page.unwritten.clone()?, address: dir.object("index", page.hash) })
+        })
+    }
+}
+
+impl<E: IndexEntry> Body<E> {
+    /// 1 for a leaf.
+    pub fn height(&self) -> u32 {
+        match self {
+            Body::Leaf(_) => 1,
+            Body::Internal(children) => 1 + children.iter().map(|child| child.height).max().unwrap_or(0),
+        }
+    }
+
+    /// The entries that have to be in order: all of a leaf's, or the first and the last of each child.
+    pub fn outline(&self) -> Vec<&E> {
+        match self {
+            Body::Leaf(entries) => entries.iter().collect(),
+            Body::Internal(children) => children.iter().flat_map(|child| [child.first(), child.last()]).collect(),
+        }
+    }
+
+    pub fn coverage(&self) -> Coverage {
+        match self {
+            Body::Leaf(entries) => coverage(entries),
+            Body::Internal(children) => children.iter().map(|child| child.coverage).reduce(Coverage::join),
+        }
+        .unwrap_or(Coverage::EMPTY)
+    }
+}
+
+pub enum Stored<E> {
+    Leaf(Vec<E>),
+    Internal(Vec<Hash>),
+}
+
+pub fn parse_page<E: IndexEntry>(page: &Value) -> Parsed<Stored<E>> {
+    if page.get("entries", Cbor::items)?.is_empty() {
+        return Err("the index page is empty".to_owned());
+    }
+    match page.get("type", Cbor::text)? {
+        "leaf" => E::parse_leaf(page).map(Stored::Leaf),
+        "internal" => E::parse_internal(page).map(Stored::Internal),
+        other => Err(format!("unknown page type {other:?}")),
+    }
+}
+
+/// Loads the tree at `root`, reading only the pages that `previous` does not have.
+pub async fn load<E: IndexEntry>(
+    store: &Store,
+    dir: &TrackDir,
+    root: Hash,
+    previous: Option<&Arc<Page<E>>>,
+) -> Result<Arc<Page<E>>> {
+    let stored_before = previous.into_iter().flat_map(Page::walk).filter(|page| page.unwritten.is_none());
+    let mut built: HashMap<Hash, Arc<Page<E>>> = stored_before.map(|page| (page.hash, page.clone())).collect();
+    let mut internal: HashMap<Hash, (Vec<Hash>, Value)> = HashMap::new();
+    let refuse = |cause: String| dir.object("index", root).damaged(cause);
+    let too_deep = || format!("the index is deeper than the limit of {} pages", limits::INDEX_HEIGHT);
+
+    // A page cannot contain its own hash, so there are no cycles; but one page can be named many times.
+    let mut level = BTreeSet::from([root]);
+    for depth in 0.. {
+        level.retain(|hash| !built.contains_key(hash) && !internal.contains_key(hash));
+        if level.is_empty() {
+            break;
+        } else if depth == limits::INDEX_HEIGHT {
+            return Err(refuse(too_deep()));
+        }
+        let fetch = |hash| async move {
+            let parse = |stored: Value| Ok((hash, parse_page::<E>(&stored)?, stored));
+            dir.object("index", hash).load(store, parse).await
+        };
+        let mut fetched = stream::iter(std::mem::take(&mut level)).map(fetch).buffered(store.read_overlap());
+        while let Some((hash, page, stored)) = fetched.try_next().await? {
+            match page {
+                Stored::Leaf(entries) => {
+                    drop(built.insert(hash, Page::checked(dir, hash, Body::Leaf(entries), &stored)))
+                }
+                Stored::Internal(children) => {
+                    level.extend(&children);
+                    internal.insert(hash, (children, stored));
+                }
+            }
+        }
+    }
+
+    let page = assemble(dir, root, &internal, &mut built, 1).filter(|page| page.height <= limits::INDEX_HEIGHT);
+    let page = page.ok_or_else(|| refuse(too_deep()))?;
+    if page.entries.max(page.pages) > limits::INDEX_ENTRIES {
+        return Err(refuse(format!("the index has more entries than the limit of {}", limits::INDEX_ENTRIES)));
+    }
+    Ok(page)
+}
+
+fn assemble<E: IndexEntry>(
+    dir: &TrackDir,
+    hash: Hash,
+    internal: &HashMap<Hash, (Vec<Hash>, Value)>,
+    built: &mut HashMap<Hash, Arc<Page<E>>>,
+    depth: u32,
+) -> Option<Arc<Page<E>>> {
+    if let Some(page) = built.get(&hash) {
+        return Some(page.clone());
+    }
+    let (children, stored) = internal.get(&hash).filter(|_| depth < limits::INDEX_HEIGHT)?;
+    let children =
+        children.iter().map(|&child| assemble(dir, child, internal, built, depth + 1)).collect::<Option<_>>()?;
+    let page = Page::checked(dir, hash, Body::Internal(children), stored);
+    built.insert(hash, page.clone());
+    Some(page)
+}
+
+/// The length of the header of a CBOR array.
+pub fn array_header_len(items: usize) -> usize {
+    cbor::encode_as_is(&(items as u64).into()).len()
+}
+
+/// Cuts `items` into the fewest runs of at most `most`, as even as they can be, larger ones first.
+pub fn split_evenly<T>(items: Vec<T>, most: usize) -> Vec<Vec<T>> {
+    let (len, runs) = (items.len(), items.len().div_ceil(most));
+    let mut items = items.into_iter();
+    (0..runs).map(|run| items.by_ref().take(len / runs + usize::from(run < len % runs)).collect()).collect()
+}

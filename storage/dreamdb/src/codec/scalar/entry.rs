@@ -1,0 +1,146 @@
+//! Scalar types and their index entries.
+
+use std::sync::Arc;
+
+use ciborium::Value;
+use roaring::RoaringTreemap;
+
+use crate::codec::cbor::{self, Cbor, Parsed};
+use crate::codec::hash::Hash;
+use crate::codec::objects::Coverage;
+use crate::codec::pages::{Body, IndexEntry};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ScalarType {
+    Bool,
+    Categorical,
+    String,
+    /// Timestamps too.
+    Int,
+    Float,
+}
+
+impl ScalarType {
+    pub fn of_modality(modality: &str) -> Option<ScalarType> {
+        match modality.strip_prefix("scalar.")?.split('.').next()? {
+            "bool" => Some(ScalarType::Bool),
+            "cat" => Some(ScalarType::Categorical),
+            "str" => Some(ScalarType::String),
+            "i64" | "ts" => Some(ScalarType::Int),
+            "f64" => Some(ScalarType::Float),
+            _ => None,
+        }
+    }
+
+    pub(super) fn btree_algorithm(self) -> Option<&'static str> {
+        match self {
+            ScalarType::Bool | ScalarType::Categorical => None,
+            ScalarType::String => Some("dreamdb.btree-string"),
+            ScalarType::Int => Some("dreamdb.btree-int64"),
+            ScalarType::Float => Some("dreamdb.btree-float64"),
+        }
+    }
+
+    /// Bytes that sort as the value does.
+    pub fn sort_key(self, encoded: &[u8]) -> Parsed<Vec<u8>> {
+        const SIGN: u64 = 1 << 63;
+        let key = match (self, cbor::decode(encoded)?) {
+            (ScalarType::String, Value::Text(text)) => return Ok(text.into_bytes()),
+            (ScalarType::Int, Value::Integer(number)) => i64::try_from(number).ok().map(|number| number as u64 ^ SIGN),
+            (ScalarType::Float, Value::Float(number)) if number < 0.0 => Some(!number.to_bits()),
+            (ScalarType::Float, Value::Float(number)) => Some(number.to_bits() | SIGN),
+            _ => None,
+        };
+        key.map(|key| key.to_be_bytes().to_vec()).ok_or_else(|| format!("the index holds a value that is no {self:?}"))
+    }
+}
+
+/// Fields are in the order that the SDK sorts entries of one sort key by.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ScalarEntry {
+    /// The value's CBOR.
+    pub value: Arc<[u8]>,
+    pub range: Coverage,
+    pub pack: Hash,
+    /// The offset and length of the anchor set, unless it is the whole object.
+    pub slice: Option<(u64, u64)>,
+}
+
+impl ScalarEntry {
+    /// A read skips the entries whose range it does not touch.
+    pub fn check_range(&self, anchors: &RoaringTreemap) -> Parsed<()> {
+        match anchors.min().zip(anchors.max()) {
+            Some((first, last)) if !self.range.contains(Coverage::of_anchors(first, last)) => {
+                Err(format!("the anchors {first} to {last} leave their entry's range {}", self.range))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+const PAGE_KEYS: [&str; 4] = ["type", "level", "entries", "algorithm"];
+
+impl IndexEntry for ScalarEntry {
+    fn range(&self) -> Coverage {
+        self.range
+    }
+
+    fn parse(entry: &Value) -> Parsed<ScalarEntry> {
+        let (value, start, end, pack, slice) = match entry.items()? {
+            [value, start, end, pack] => (value, start, end, pack, None),
+            [value, start, end, pack, offset, len] => (value, start, end, pack, Some((offset.uint()?, len.uint()?))),
+            other => return Err(format!("an entry has {} elements, not four or six", other.len())),
+        };
+        Ok(ScalarEntry {
+            value: value.blob()?.into(),
+            range: Coverage::parse(start, end)?,
+            pack: pack.address()?,
+            slice,
+        })
+    }
+
+    fn to_value(&self) -> Value {
+        let mut items =
+            vec![self.value.as_ref().into(), self.range.start.into(), self.range.end.into(), self.pack.into()];
+        items.extend(self.slice.into_iter().flat_map(|(offset, len)| [offset.into(), len.into()]));
+        Value::Array(items)
+    }
+
+    fn parse_leaf(page: &Value) -> Parsed<Vec<ScalarEntry>> {
+        page.only_keys(&PAGE_KEYS)?;
+        page.get_each("entries", ScalarEntry::parse)
+    }
+
+    fn check_page(page: &Value, body: &Body<ScalarEntry>, modality: &str) -> Parsed<()> {
+        let value_type = ScalarType::of_modality(modality).ok_or("the field is no scalar")?;
+        if Some(page.get("algorithm", Cbor::text)?) != value_type.btree_algorithm() {
+            return Err("the page's algorithm is not that of its field".to_owned());
+        }
+        if page.get("level", Cbor::uint)? != u64::from(body.height() - 1) {
+            return Err("the page's level is not its height in the tree".to_owned());
+        }
+        let rank = |entry: &ScalarEntry| {
+            Ok((value_type.sort_key(&entry.value)?, entry.value.clone(), entry.range, entry.pack))
+        };
+        let ranks: Vec<_> = body.outline().into_iter().map(rank).collect::<Parsed<_>>()?;
+        if !ranks.is_sorted() {
+            return Err("the B-tree's entries are out of order, so the SDK cannot read the dataset".to_owned());
+        }
+        let Body::Internal(_) = body else { return Ok(()) };
+        for (child, bounds) in page.get("entries", Cbor::items)?.iter().zip(ranks.chunks(2)) {
+            let [first, last, _] = child.items()? else { continue };
+            if first.blob()? > bounds[0].0.as_slice() || last.blob()? < bounds[1].0.as_slice() {
+                return Err("a child holds keys outside those that the page lists for it".to_owned());
+            }
+        }
+        Ok(())
+    }
+
+    fn parse_internal(page: &Value) -> Parsed<Vec<Hash>> {
+        page.only_keys(&PAGE_KEYS)?;
+        page.get_each("entries", |child| match child.items()? {
+            [_, _, hash] => hash.address(),
+            other => Err(format!("a child entry has {} elements, not three", other.len())),
+        })
+    }
+}

@@ -1,0 +1,69 @@
+//! Every decoder of stored bytes, without a store around it, for the fuzzers in `fuzz/`.
+//! A decoder may refuse its input, but must not panic; and what it accepts must survive being written again.
+
+use crate::codec::bucket::Headers;
+use crate::codec::cbor;
+use crate::codec::change::Change;
+use crate::codec::graph::{self, GraphIndex};
+use crate::codec::hash::Hash;
+use crate::codec::hot_shard::HotShard;
+use crate::codec::manifest::Manifest;
+use crate::codec::objects::Coverage;
+use crate::codec::pages::{IndexEntry, parse_page};
+use crate::codec::scalar::{self, ScalarEntry, ScalarType};
+use crate::codec::spatial::{Cell, Entry, Layout, Modality};
+use crate::codec::tombstones;
+use crate::codec::vector::{Compressor, Partitioner};
+use crate::edit::revision::Revision;
+
+pub fn manifest(bytes: &[u8]) {
+    let _ = crate::verify::manifest::decode_checked(bytes);
+    let Ok(mut manifest) = cbor::decode(bytes).and_then(Manifest::parse) else { return };
+    let nodes = manifest.tracks.active.clone();
+    for node in &nodes {
+        let _ = (node.dir().map(|dir| dir.object("track", node.key.address)), manifest.tracks.obstacle(node));
+        manifest.advance(node, Hash::of(bytes), Coverage::EMPTY);
+    }
+    manifest.tracks.ancestries(&nodes.iter().collect::<Vec<_>>(), &[Hash::of(bytes)].into());
+    let encoded = manifest.encode(0, "fuzz").bytes;
+    assert!(cbor::decode(&encoded).and_then(Manifest::parse).is_ok());
+}
+
+/// Index entries, pages, models, edits, hot shards and tombstones.
+pub fn index(bytes: &[u8]) {
+    fn round_trip<E: IndexEntry + std::fmt::Debug>(value: &ciborium::Value) {
+        let _ = (parse_page::<E>(value), Change::<E>::parse(value).map(|change| change.apply(&mut change.add.clone())));
+        if let Ok(entry) = E::parse(value) {
+            assert_eq!(E::parse(&entry.to_value()), Ok(entry));
+        }
+    }
+    let Ok(value) = cbor::decode(bytes) else { return };
+    round_trip::<Entry>(&value);
+    round_trip::<ScalarEntry>(&value);
+    let _ = (
+        Partitioner::parse(&value, 8).map(|index| index.cell(&[1.0; 8])),
+        Compressor::parse(&value, 8).map(|model| model.encode(&[1.0; 8])),
+    );
+    let _ = (
+        graph::parse_pages(&value),
+        GraphIndex::parse(value.clone()),
+        HotShard::parse(value.clone()),
+        Revision::parse(value.clone()),
+    );
+    let _ = tombstones::parse_part(value);
+}
+
+/// Bucket headers, anchor sets, scalar values and names.
+pub fn payload(bytes: &[u8]) {
+    if let Some(layout) = Modality::parse("embedding.f32.dim=8.bucketed").map(Layout::raw) {
+        let _ = (Headers::check_bucket(bytes, &layout, bytes.len() as u64), Headers::check_vectors(bytes, &layout, 1));
+    }
+    let _ = scalar::parse_set(bytes).map(|anchors| (&anchors | anchors.clone(), anchors.min(), anchors.max()));
+    let _ = [ScalarType::Int, ScalarType::Float, ScalarType::String].map(|value_type| value_type.sort_key(bytes));
+    let _ = graph::parse_page(bytes, 8, 0);
+    let text = String::from_utf8_lossy(bytes);
+    let _ = (Hash::from_text(&text), Modality::parse(&text).map(|modality| Layout::raw(modality).capacity()));
+    if let Ok(cell) = Cell::parse(&text) {
+        assert_eq!(cell.to_string(), text);
+    }
+}

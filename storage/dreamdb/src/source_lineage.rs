@@ -1,0 +1,102 @@
+//! Watches the lineage of the Ref that writers use, and cuts it at short notice.
+//!
+//! It shares no lock with surveys and publishes, so that a slow survey cannot make a cut late.
+
+use compactd_storage::{Error, Field, Lineage, LineageCut, Result, Store};
+use parking_lot::Mutex;
+
+use crate::branches::{Holds, Relatives};
+use crate::codec::hash::Hash;
+use crate::codec::manifest::{LINEAGE_LIMIT, Manifest};
+use crate::lineage;
+use crate::publish::{self, Errand, Ground};
+use crate::settings::Options;
+use crate::version::refs::Ref;
+use crate::version::snapshot::Snapshot;
+use crate::version::swap::Move;
+
+pub struct SourceLineage {
+    store: Store,
+    options: Options,
+    source: Ref,
+    relatives: tokio::sync::Mutex<Relatives>,
+    /// The latest Manifest that was measured, and its bytes of lineage.
+    measured: Mutex<Option<(Hash, Option<u64>)>>,
+}
+
+impl SourceLineage {
+    pub fn new(store: &Store, options: &Options, source: &Ref) -> SourceLineage {
+        SourceLineage {
+            store: store.clone(),
+            options: options.clone(),
+            source: source.clone(),
+            relatives: Default::default(),
+            measured: Mutex::default(),
+        }
+    }
+
+    /// `None` if there is no lineage, or none that may be cut.
+    pub async fn current(&self) -> Result<Option<Lineage>> {
+        if !self.options.settings.may_cut_source() {
+            return Ok(None);
+        }
+        let used = self.measure(self.source.read_required().await?.manifest).await?;
+        Ok(used.map(|used| Lineage { used, limit: LINEAGE_LIMIT, ..Lineage::default() }))
+    }
+
+    async fn measure(&self, hash: Hash) -> Result<Option<u64>> {
+        if let Some((measured, used)) = *self.measured.lock()
+            && measured == hash
+        {
+            return Ok(used);
+        }
+        let used = Manifest::load(&self.store, hash).await?.tracks.lineage_used();
+        *self.measured.lock() = Some((hash, used));
+        Ok(used)
+    }
+
+    async fn relatives(&self, view: &Snapshot) -> Result<tokio::sync::MutexGuard<'_, Relatives>> {
+        let mut relatives = self.relatives.lock().await;
+        if self.options.settings.minds_branches() {
+            relatives.refresh(&self.store, self.source.name(), view).await?;
+        }
+        Ok(relatives)
+    }
+
+    /// As [`lineage::assess`], for a source that publishes do not move.
+    pub async fn assess(&self, view: &Snapshot, fields: &mut [Field]) -> Result<Option<Lineage>> {
+        let settings = &self.options.settings;
+        if !settings.may_cut_source() {
+            return Ok(lineage::assess(view, fields, settings, None));
+        }
+        let relatives = self.relatives(view).await?;
+        Ok(lineage::assess(view, fields, settings, Some(&Holds::new(&relatives, view, settings))))
+    }
+
+    /// `known` is any snapshot of the source, to save reading its pages again.
+    pub async fn cut(&self, known: Option<&Snapshot>) -> Result<LineageCut> {
+        // On a disk this makes the writer wait, so it can neither fill the lineage nor come first.
+        let lock = self.source.lock().await?;
+        let tip = self.source.read_required().await?;
+        let view = &Snapshot::load(&self.store, tip.manifest, known).await?;
+        let mut commit = None;
+        if self.options.settings.may_cut_source() && view.manifest.mirrored(self.source.name()).is_none() {
+            let ground = Ground {
+                store: &self.store,
+                options: &self.options,
+                view,
+                stored: view,
+                errand: Errand::CutLineage(0.0),
+            };
+            commit = publish::prepare(&ground, &mut *self.relatives(view).await?, &[]).await?.commit;
+        }
+        let Some((to, _)) = commit else {
+            return Ok(LineageCut { version: None, used: view.manifest.tracks.lineage_used().unwrap_or(0) });
+        };
+        let used = self.measure(to).await?.unwrap_or(0);
+        if !(Move { from: Some(tip), to }).send(&self.store, &self.source, &lock).await? {
+            return Err(Error::conflict(format!("the Ref `{}` moved while its lineage was cut", self.source.name())));
+        }
+        Ok(LineageCut { version: Some(to.to_string()), used })
+    }
+}

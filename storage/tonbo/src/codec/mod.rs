@@ -1,0 +1,14 @@
+//! The bytes of the manifest logs and of the Parquet files. Nothing here knows of surveys, tasks or publishes.
+
+pub mod dictionaries;
+pub mod fingerprint;
+pub mod footer;
+pub mod guard;
+pub mod keys;
+pub mod log;
+pub mod manifest;
+pub mod merger;
+pub mod parquet_file;
+pub mod reader;
+pub mod record_keys;
+pub mod writer;

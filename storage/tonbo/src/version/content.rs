@@ -1,0 +1,98 @@
+//! Knows the files of a merge by their content. After a restore the host uses the same paths again for other rows,
+//! and even their entries in the manifest can be the same.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+use compactd_storage::{Error, ErrorKind, Key, Result, Store, TaskIo};
+use serde::{Deserialize, Serialize};
+
+/// S3 gives times in whole seconds, and some file systems in two.
+const COARSEST_FILE_TIME: Duration = Duration::from_secs(2);
+const HASH_STEP: usize = 256 << 10;
+
+/// What a listing shows of a file. Writing the file again changes it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Stamp {
+    bytes: u64,
+    modified: Duration,
+}
+
+/// The stamps of all SST files at one moment.
+pub struct Listing(BTreeMap<Key, Stamp>);
+
+impl Listing {
+    pub async fn read(store: &Store) -> Result<Listing> {
+        let files = store.list("sst").await?.into_iter();
+        Ok(Listing(files.map(|file| (file.key, Stamp { bytes: file.bytes, modified: file.modified })).collect()))
+    }
+
+    pub fn stamp(&self, key: &Key) -> Option<Stamp> {
+        self.0.get(key).copied()
+    }
+
+    /// `None` also for a file so new at `now` that another one written after it could get the same stamp.
+    pub fn lasting_stamp(&self, key: &Key, now: Duration) -> Option<Stamp> {
+        let stamp = self.stamp(key)?;
+        (stamp.modified.saturating_add(COARSEST_FILE_TIME) < now).then_some(stamp)
+    }
+}
+
+/// A file as a merge has read it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Content {
+    key: Key,
+    blake3: String,
+    /// From before the file was opened. While it stays, the file need not be read again.
+    stamp: Option<Stamp>,
+}
+
+async fn hash(io: &TaskIo, key: &Key, file: &File) -> Result<String> {
+    let mut hasher = blake3::Hasher::new();
+    let mut block = vec![0; HASH_STEP];
+    while let count @ 1.. = file.read_at(&mut block, hasher.count()).map_err(|cause| Error::io("read", key, cause))? {
+        hasher.update(&block[..count]);
+        io.meter().worked().await;
+    }
+    Ok(hasher.finalize().to_string())
+}
+
+impl Content {
+    /// Of the very `file` that the merge will read, whatever `key` names by now.
+    pub async fn of(io: &TaskIo, key: Key, file: &File, stamp: Option<Stamp>) -> Result<Content> {
+        Ok(Content { blake3: hash(io, &key, file).await?, key, stamp })
+    }
+
+    /// Whether the store still has this content under the same key.
+    pub async fn is_stored(&self, store: &Store, listing: &Listing) -> Result<bool> {
+        let Some(stamp) = listing.stamp(&self.key) else { return Ok(false) };
+        if self.stamp == Some(stamp) {
+            return Ok(true);
+        }
+        let io = TaskIo::for_metadata(store);
+        match io.local_file(&self.key).await {
+            Ok(file) => Ok(hash(&io, &self.key, &file).await? == self.blake3),
+            // It has gone since the listing.
+            Err(error) if error.kind() == ErrorKind::Refused => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stamp_of_a_file_that_was_just_written_is_not_trusted() {
+        let key = Key::new("sst/L0/1.parquet").unwrap();
+        let stamp = Stamp { bytes: 9, modified: Duration::from_secs(100) };
+        let listing = Listing([(key.clone(), stamp)].into());
+        assert_eq!(listing.lasting_stamp(&key, Duration::from_secs(101)), None);
+        assert_eq!(listing.lasting_stamp(&key, Duration::from_secs(103)), Some(stamp));
+    }
+}
