@@ -86,19 +86,12 @@ pub enum LeaseState {
     },
 }
 
-/// Whether a claim counts as over once our own clock has passed its expiry.
-#[derive(Clone, Copy, PartialEq)]
-enum Expiry {
-    Watched,
-    WatchedOrByClock,
-}
-
 /// The content that the lease had at our latest look, and since when we have seen no other.
 struct Sighting {
     content: Bytes,
     since: Instant,
-    /// It runs out later than its length allows, so its writer's clock is ahead of ours.
-    is_from_the_future: bool,
+    /// Its expiry is past, or further off than its length allows: nobody renews it, or the clocks disagree.
+    is_doubtful: bool,
 }
 
 /// One process's handle on the lease of one Ref.
@@ -133,19 +126,19 @@ impl Lease {
 
     /// Takes or renews the lease for `duration` from now, unless someone else has it.
     pub async fn hold(&self, duration: Duration) -> Result<LeaseState> {
-        self.try_to_hold(duration, Expiry::Watched, &mut *self.sighting.lock().await).await
+        self.try_to_hold(duration, &mut *self.sighting.lock().await).await
     }
 
-    /// As [`Lease::hold`], for a command that asks once. It goes by the clock, and watches only a lease whose expiry
-    /// cannot be true.
+    /// As [`Lease::hold`], for a command that asks once. If the clock cannot tell whether the holder lives, this
+    /// watches the lease until it is renewed or has run out.
     pub async fn hold_for_command(&self, duration: Duration) -> Result<LeaseState> {
         let mut sighting = self.sighting.lock().await;
         let mut first_seen = None;
         loop {
-            let state = self.try_to_hold(duration, Expiry::WatchedOrByClock, &mut sighting).await?;
+            let state = self.try_to_hold(duration, &mut sighting).await?;
             let (LeaseState::Elsewhere { remaining, .. }, Some(seen)) = (&state, &*sighting) else { return Ok(state) };
             let was_renewed = *first_seen.get_or_insert(seen.since) != seen.since;
-            if was_renewed || !seen.is_from_the_future {
+            if was_renewed || !seen.is_doubtful {
                 return Ok(state);
             }
             sleep(WATCH_INTERVAL.min(*remaining)).await;
@@ -166,12 +159,7 @@ impl Lease {
         }
     }
 
-    async fn try_to_hold(
-        &self,
-        duration: Duration,
-        expiry: Expiry,
-        sighting: &mut Option<Sighting>,
-    ) -> Result<LeaseState> {
+    async fn try_to_hold(&self, duration: Duration, sighting: &mut Option<Sighting>) -> Result<LeaseState> {
         self.store.check_conditional_writes(&self.entropy).await?;
         let lock = self.store.lock_directory_of(&self.key).await?;
         // After a swap that did not clearly land, the second look tells who has the lease.
@@ -179,7 +167,7 @@ impl Lease {
         for _ in 0..2 {
             let stored = self.store.get(&self.key, document::MAX_BYTES).await?;
             if let Some(stored) = &stored
-                && let Some(elsewhere) = self.other_holder(&stored.bytes, duration, expiry, sighting)
+                && let Some(elsewhere) = self.other_holder(&stored.bytes, duration, sighting)
             {
                 return Ok(elsewhere);
             }
@@ -197,7 +185,6 @@ impl Lease {
         &self,
         content: &Bytes,
         own_duration: Duration,
-        expiry: Expiry,
         sighting: &mut Option<Sighting>,
     ) -> Option<LeaseState> {
         let claim = self.decode(content)?;
@@ -210,11 +197,12 @@ impl Lease {
         let seen = sighting.get_or_insert_with(|| Sighting {
             content: content.clone(),
             since: Instant::now(),
-            is_from_the_future: length.is_some_and(|length| left_by_clock > length.saturating_add(USUAL_SKEW)),
+            is_doubtful: length
+                .is_some_and(|length| left_by_clock.is_zero() || left_by_clock > length.saturating_add(USUAL_SKEW)),
         });
         let mut remaining = length.unwrap_or(own_duration).saturating_sub(seen.since.elapsed());
         // Without a length, only the expiry tells a lease that was given back.
-        if length.is_none() || expiry == Expiry::WatchedOrByClock {
+        if length.is_none() {
             remaining = remaining.min(left_by_clock);
         }
         (!remaining.is_zero()).then_some(LeaseState::Elsewhere { owner: claim.owner, remaining })
@@ -287,8 +275,9 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_command_waits_only_for_a_lease_from_the_future() {
-        for (clock, is_taken, wait) in [(NOON, false, Duration::ZERO), (NOON + HOURS_9, true, LENGTH)] {
+    async fn a_command_watches_only_a_lease_that_the_clock_cannot_judge() {
+        let cases = [(NOON, false, Duration::ZERO), (NOON + HOURS_9, true, LENGTH), (NOON - HOURS_9, true, LENGTH)];
+        for (clock, is_taken, wait) in cases {
             let ([first, second], start) = (leases(clock), Instant::now());
             first.hold(LENGTH).await.unwrap();
             let state = second.hold_for_command(LENGTH).await.unwrap();
