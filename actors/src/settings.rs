@@ -96,7 +96,7 @@ pub struct PlanRules {
     pub max_groups: Option<usize>,
     /// Take only the groups of shard N of M.
     pub shard: Option<(u64, NonZeroU64)>,
-    /// The most that is merged between two publishes, so that a long backlog takes little extra space at a time.
+    /// No more is planned once finished tasks of this size wait for a publish.
     pub max_cycle_bytes: u64,
 }
 

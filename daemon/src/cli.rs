@@ -236,7 +236,7 @@ pub struct Selection {
     /// DreamDB: also rewrite what a pending branch needs for a union merge
     #[arg(long)]
     pub ignore_branches: bool,
-    /// DreamDB: cut the ancestry of compacted fields once the lineage passes this share of its limit [default: 0.5]
+    /// DreamDB: cut the fields' ancestries once the lineage passes this share of its limit [default: 0.5]
     #[arg(long, value_name = "SHARE")]
     pub lineage_cut_share: Option<String>,
     #[command(flatten)]

@@ -79,7 +79,9 @@ struct Slot {
 struct Running {
     worker: KillOnDrop,
     reply: Reply<Result<Vec<Outcome>>>,
+    num_tasks: usize,
     meter: Arc<Meter>,
+    pause: Arc<Pause>,
     progress: u64,
     progressed_at: Instant,
 }
@@ -148,6 +150,7 @@ impl Actor for WorkerPool {
             PoolMessage::Tick => {
                 myself.send_after(TICK, || PoolMessage::Tick);
                 self.evict_stalled_workers(state);
+                state.evict_paused_worker();
             }
         }
         state.grant_requests(&myself);
@@ -185,16 +188,23 @@ impl WorkerPool {
         let io = TaskIo::new(dataset.store(), meter.clone(), slot.memory);
         let (pool, id) = (myself.clone(), worker.get_id());
         let done = Box::new(move |outcomes| drop(pool.cast(PoolMessage::WorkerDone(id, outcomes))));
+        let num_tasks = tasks.len();
         // If the worker has just died, its death notice ends the assignment.
         let _ = worker.cast(Work { dataset, tasks, io, reply: done });
-        slot.running =
-            Some(Running { worker: KillOnDrop(worker), reply, meter, progress: 0, progressed_at: Instant::now() });
+        slot.running = Some(Running {
+            worker: KillOnDrop(worker),
+            reply,
+            num_tasks,
+            meter,
+            pause,
+            progress: 0,
+            progressed_at: Instant::now(),
+        });
         Ok(())
     }
 
     fn evict_stalled_workers(&self, state: &mut PoolState) {
-        let has_slot = |dataset: &ActorId| state.slots.values().any(|slot| slot.dataset == *dataset);
-        let mut is_crowded = state.requests.iter().any(|(dataset, _)| !has_slot(dataset));
+        let mut is_crowded = state.is_crowded();
         let timeout = state.limits.stall_timeout;
         for slot in state.slots.values_mut() {
             let Some(stall) = slot.running.as_mut().map(Running::measure_stall) else { continue };
@@ -230,6 +240,24 @@ impl PoolState {
         self.throttles.read.set(limits.read_rate);
         self.throttles.write.set(limits.write_rate);
         self.limits = limits;
+    }
+
+    /// Whether some dataset waits for a worker and has none.
+    fn is_crowded(&self) -> bool {
+        self.requests.iter().any(|(dataset, _)| !self.slots.values().any(|slot| slot.dataset == *dataset))
+    }
+
+    /// The load that pauses one store may not concern another. If all workers are paused, the one that has done least
+    /// gives way. A sole worker does not, or its merge might never end.
+    fn evict_paused_worker(&mut self) {
+        let is_paused = |slot: &Slot| slot.running.as_ref().is_some_and(|running| running.pause.is_on());
+        if !self.is_crowded() || self.slots.len() < 2 || !self.slots.values().all(is_paused) {
+            return;
+        }
+        let least = self.slots.values_mut().min_by_key(|slot| slot.running.as_ref().map(|running| running.progress));
+        if let Some(running) = least.and_then(|slot| slot.running.take()) {
+            (running.reply)(Ok(std::iter::repeat_with(|| Outcome::NotStarted).take(running.num_tasks).collect()));
+        }
     }
 
     fn take_running(&mut self, worker: ActorId) -> Option<(ActorId, Running)> {

@@ -12,7 +12,8 @@ impl Pause {
         self.0.send_replace(is_on);
     }
 
-    pub(crate) fn is_on(&self) -> bool {
+    /// Whether tasks wait for it.
+    pub fn is_on(&self) -> bool {
         *self.0.borrow()
     }
 

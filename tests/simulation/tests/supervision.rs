@@ -9,7 +9,7 @@ use compactd_actors::{DatasetSpec, Limits, Pipeline, PlanRules, Runtime};
 use compactd_policy::Strategy;
 use compactd_simulation::faulty_store::FaultyStore;
 use compactd_simulation::scenario::{check_commits, is_compacted, keep_writing, on_virtual_time};
-use compactd_simulation::world::World;
+use compactd_simulation::world::{Weather, World};
 use compactd_simulation::{process, subject};
 use compactd_storage::{Commit, Dataset, Edit, Published, Result, RowCount, Store, Survey, Task, TaskIo, Verification};
 use futures::FutureExt;
@@ -142,5 +142,27 @@ fn a_panic_ends_a_one_shot_run_with_an_error() {
             Pipeline::run_once(runtime.clone(), process::limits(), spec(&world, &runtime, Stage::Merge, true, 1)).await;
         assert!(outcome.unwrap_err().to_string().contains("a planted panic"));
         assert_eq!(world.state().tally.publishes, 0);
+    });
+}
+
+#[test]
+fn a_dataset_that_is_paused_on_every_worker_gives_one_up_to_another() {
+    on_virtual_time(async {
+        let (local, remote) = (fragmented(1).await.unwrap(), fragmented(2).await.unwrap());
+        let runtime = process::runtime(&local);
+        let mut limits = Limits { stall_timeout: Duration::from_secs(3600), ..process::limits() };
+        limits.pressure.max_deferral = Duration::from_secs(3600);
+        let first = DatasetSpec { directory: Some("/store".into()), ..spec(&local, &runtime, Stage::Merge, false, 2) };
+        let pipeline = Pipeline::start(runtime.clone(), limits.clone(), vec![first.clone()]).await.unwrap();
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        local.state().weather = Weather::IoStall;
+        tokio::time::sleep(Duration::from_secs(2)).await;
+
+        let mut second = spec(&remote, &runtime, Stage::Merge, false, 0);
+        second.id.dataset = "remote".to_owned();
+        pipeline.reconfigure(limits, vec![first, second]);
+        tokio::time::sleep(Duration::from_secs(20)).await;
+        assert!(is_compacted(&remote).await.unwrap() && !is_compacted(&local).await.unwrap());
+        assert_eq!(runtime.status.restarts(), 0);
     });
 }

@@ -36,7 +36,7 @@ use self::tasks::Tasks;
 use super::protocol::{Command, Ending, Event, Mode, Notice, Settings};
 use crate::status::{Condition, FailureKind, Report, Stage};
 
-/// How long a last publish may take. The shipped systemd unit waits twice as long for the daemon to stop.
+/// How long a last publish may take. By default Kubernetes waits 30 s for a stop, and systemd 90 s.
 const STOP_PATIENCE: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Copy, PartialEq)]
