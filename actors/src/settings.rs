@@ -14,13 +14,22 @@ use serde::Serialize;
 /// When the machine counts as too busy for merges. A threshold of `None` is never passed.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PressureRules {
+    /// With `false`, no load makes a merge wait.
     pub enabled: bool,
+    /// Where the kernel reports IO stalls, for the machine or for one cgroup.
     pub psi_file: PathBuf,
+    /// The most of the time, from 0 to 100, that processes may stall on IO (`some avg10` of `psi_file`).
     pub io_stall_percent: Option<f64>,
+    /// The most bytes per second that other processes may move on the stores' disks.
     pub disk_throughput: Option<u64>,
+    /// In bytes. This is the only threshold that applies to a store on S3.
     pub min_free_memory: Option<u64>,
+    /// In bytes, on the disk of each local store.
     pub min_free_disk: Option<u64>,
+    /// Merges resume once a load is under this share of its threshold, or a free amount over its threshold divided by
+    /// it.
     pub resume_ratio: f64,
+    /// After waiting this long, one round runs in spite of the load, unless the disk is short of space.
     pub max_deferral: Duration,
 }
 
@@ -42,13 +51,19 @@ impl Default for PressureRules {
 /// Settings that all datasets share.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Limits {
+    /// The time between two surveys of a dataset.
     pub interval: Duration,
+    /// How many workers may run side by side, over all datasets.
     pub max_shard_concurrency: usize,
+    /// Bytes for the buffers of all workers together. A merge that needs more than its share spills to disk.
     pub memory_budget: u64,
-    /// Bytes per second.
+    /// Bytes per second that all workers together may read; `None` for no limit.
     pub read_rate: Option<u64>,
+    /// Bytes per second that all workers together may write; `None` for no limit.
     pub write_rate: Option<u64>,
+    /// A survey, task or publish that gets nowhere for this long is given up and tried again.
     pub stall_timeout: Duration,
+    /// When new work waits for the machine's other users.
     pub pressure: PressureRules,
 }
 
@@ -81,8 +96,10 @@ impl Limits {
     }
 }
 
+/// Which tasks a plan may choose from a survey.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PlanRules {
+    /// Applies to each field that has no entry in `field_policies`.
     pub policy: Policy,
     /// By field name or modality.
     pub field_policies: BTreeMap<String, Policy>,
@@ -101,6 +118,7 @@ pub struct PlanRules {
 }
 
 impl PlanRules {
+    /// Rules that cover every field and include due upkeep, with the strategy's default settings.
     pub fn new(strategy: Strategy) -> PlanRules {
         PlanRules {
             policy: Policy::new(strategy),
@@ -125,8 +143,10 @@ impl PlanRules {
     }
 }
 
+/// When and how a dataset's edits are committed.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PublishRules {
+    /// The least time between two publishes, each of which can disturb the dataset's writers.
     pub min_interval: Duration,
     /// Publish only when nobody else has committed for this long.
     pub after_quiet: Option<Duration>,
@@ -153,9 +173,12 @@ impl Default for PublishRules {
     }
 }
 
+/// How logs, metrics and `status` name a dataset.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct DatasetId {
+    /// The name from the config, or else the store's URL.
     pub dataset: String,
+    /// The Ref that is surveyed, which need not be the one that a publish moves.
     #[serde(rename = "ref")]
     pub ref_name: String,
 }
@@ -163,8 +186,10 @@ pub struct DatasetId {
 /// Called again after a failure, so that a store which is down at the start is picked up later.
 pub type Opener = Arc<dyn Fn() -> BoxFuture<'static, Result<Arc<dyn Dataset>>> + Send + Sync>;
 
+/// All that the pipeline needs in order to look after one Ref.
 #[derive(Clone)]
 pub struct DatasetSpec {
+    /// The labels under which its status and metrics appear.
     pub id: DatasetId,
     /// The store. With `moving_ref`, it tells whether a reload has left this the same dataset.
     pub location: Location,
@@ -174,7 +199,9 @@ pub struct DatasetSpec {
     pub moving_ref: String,
     /// The root, if it is on a disk of this machine, whose load then matters.
     pub directory: Option<PathBuf>,
+    /// Which tasks are chosen from its surveys.
     pub plan: PlanRules,
+    /// When its edits are committed, and under what lease.
     pub publish: PublishRules,
 }
 

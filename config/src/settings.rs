@@ -13,9 +13,12 @@ use crate::dataset::{self, DatasetConfig};
 use crate::section::Section;
 use crate::sources::Sources;
 
+/// How log events are written to standard error.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LogFormat {
+    /// A line per event, for people to read.
     Text,
+    /// A JSON object per line, for log collectors.
     Json,
 }
 
@@ -31,13 +34,20 @@ impl FromStr for LogFormat {
     }
 }
 
+/// The checked settings, with defaults for all that no source sets.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
+    /// What all datasets share: workers, memory, rates and the thresholds of load.
     pub limits: Limits,
+    /// Applies to every store that is opened.
     pub store: StoreOptions,
+    /// Where the metrics are served; `None` for nowhere.
     pub listen: Option<SocketAddr>,
+    /// Whether the log is for people or for collectors.
     pub log_format: LogFormat,
+    /// The least severe level that is logged.
     pub log_level: tracing::Level,
+    /// One for each `[[dataset]]` table, which may select several Refs.
     pub datasets: Vec<DatasetConfig>,
     /// `COMPACTD_…` variables that name no key. They are no error, because Kubernetes sets some by itself.
     pub unknown_variables: Vec<String>,

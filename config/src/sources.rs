@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use compactd_storage::{Error, Result};
 use config::{Environment, File, FileFormat, Map, Source, Value};
 
+/// A file, variables and flags, whose keys and values have not been checked yet.
 #[derive(Clone, Default)]
 pub struct Sources {
     pub(crate) file: Map<String, Value>,
@@ -24,6 +25,7 @@ fn absolute(path: &Path) -> Result<PathBuf> {
 }
 
 impl Sources {
+    /// Reads a TOML file. Relative paths in it start at the file's directory.
     pub fn from_file(path: &Path) -> Result<Sources> {
         let bytes =
             std::fs::read(path).map_err(|cause| Error::usage(format!("cannot read {}: {cause}", path.display())))?;
@@ -31,6 +33,7 @@ impl Sources {
             .map_err(|error| error.within(path.display()))
     }
 
+    /// Parses TOML in UTF-8 or UTF-16. Relative paths in it start at `base`.
     pub fn from_bytes(bytes: &[u8], base: &Path) -> Result<Sources> {
         let text = &decode(bytes).map_err(Error::usage)?;
         let file = File::from_str(text, FileFormat::Toml)
@@ -44,6 +47,7 @@ impl Sources {
         Ok(Sources::from_bytes(b"[[dataset]]", &absolute(Path::new("."))?)?.with_flag("dataset.url", Some(url)))
     }
 
+    /// Takes the `COMPACTD_…` variables that are not empty, in place of any that were given earlier.
     pub fn with_variables(mut self, variables: impl IntoIterator<Item = (String, String)>) -> Sources {
         let found = Environment::with_prefix("COMPACTD")
             .ignore_empty(true)
@@ -54,6 +58,7 @@ impl Sources {
         self
     }
 
+    /// Overrides the dotted `key`. A `value` of `None` is a flag that was not given, and changes nothing.
     pub fn with_flag(mut self, key: &str, value: Option<impl ToString>) -> Sources {
         if let Some(value) = value {
             self.flags.insert(key.to_owned(), value.to_string());

@@ -14,11 +14,14 @@ pub struct Moment {
 /// An inclusive range of anchors or key ranks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Span {
+    /// The lowest value that is covered.
     pub first: u64,
+    /// The highest value that is covered, so it equals `first` in a span of one.
     pub last: u64,
 }
 
 impl Span {
+    /// Whether some value lies in both. Sharing only an end counts.
     pub fn overlaps(self, other: Span) -> bool {
         self.first <= other.last && other.first <= self.last
     }
@@ -34,6 +37,7 @@ impl Span {
 pub struct Fragment {
     /// The part that counts towards the group's capacity: no headers and no sidecars.
     pub size: u64,
+    /// The anchors or key ranks that its records lie within.
     pub span: Span,
     /// Equal for fragments with equal content.
     pub identity: u64,
@@ -46,13 +50,16 @@ pub struct Fragment {
 /// The fragments that one read must union.
 #[derive(Clone, Debug, Default)]
 pub struct Group {
+    /// Names the group within its field, and stays the same from one survey to the next.
     pub key: String,
+    /// A merge names its inputs by their positions here.
     pub fragments: Vec<Fragment>,
     /// The largest fragment size that the format allows.
     pub capacity: u64,
 }
 
 impl Group {
+    /// What a merge of the whole group would read, headers and sidecars included.
     pub fn bytes(&self) -> u64 {
         self.fragments.iter().fold(0, |sum, fragment| sum.saturating_add(fragment.bytes))
     }

@@ -6,17 +6,24 @@ use std::time::Duration;
 
 use crate::{Group, Merge};
 
+/// A way to choose merges. Each strikes another balance between bytes rewritten and fragments per read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Strategy {
+    /// Rewrites a whole group into as few fragments as the format allows.
     Full,
+    /// Merges fragments of similar size, several at a time.
     Tiered,
+    /// Gathers fresh fragments in level 0, and keeps those of each higher level from overlapping.
     Leveled,
+    /// Tiers the open window of time, and merges a closed one once.
     TimeWindow,
 }
 
 impl Strategy {
+    /// In the order in which messages list them.
     pub const ALL: [Strategy; 4] = [Strategy::Full, Strategy::Tiered, Strategy::Leveled, Strategy::TimeWindow];
 
+    /// The spelling in the config and on the command line.
     pub fn name(self) -> &'static str {
         match self {
             Strategy::Full => "full",
@@ -47,23 +54,38 @@ impl FromStr for Strategy {
 /// A strategy with its settings. The example config explains each one.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Policy {
+    /// Decides which of the other settings apply.
     pub strategy: Strategy,
+    /// Full: a group is merged when that removes at least so many fragments.
     pub threshold: usize,
+    /// Tiered, and an open time window: how many fragments of similar size make one merge.
     pub segments_per_merge: usize,
+    /// How many are enough for a merge that falls short of `segments_per_merge`; `None` for two thirds of that.
     pub leftover_threshold: Option<usize>,
+    /// Leveled: how many fresh fragments start a merge.
     pub level0_trigger: usize,
+    /// Leveled: how many times more each level holds than the one below.
     pub level_size_ratio: usize,
+    /// Time-window: the length of one window.
     pub window: Duration,
+    /// Time-window: the time that one step of an anchor stands for.
     pub anchor_unit: Duration,
+    /// The most fragments that one merge takes; `None` for no cap.
     pub max_merge_inputs: Option<usize>,
+    /// The most bytes that one merge reads; `None` for no cap.
     pub max_merge_bytes: Option<u64>,
+    /// The size in bytes at which first-level outputs are cut. The group's capacity applies too.
     pub output_size: u64,
+    /// The factor by which `output_size` grows with each further level.
     pub output_size_growth: usize,
+    /// A ceiling on a group's fragments; `None` for the strategy's default, which only tiered and leveled have.
     pub max_fragments: Option<usize>,
+    /// A group is compacted fully once nobody has committed for this long; `None` for never.
     pub settle_after: Option<Duration>,
 }
 
 impl Policy {
+    /// The strategy with the defaults that the example config shows.
     pub fn new(strategy: Strategy) -> Policy {
         Policy {
             strategy,
@@ -83,6 +105,7 @@ impl Policy {
         }
     }
 
+    /// The value in effect: the setting or its default, at most `segments_per_merge` and at least 2.
     pub fn leftover_threshold(&self) -> usize {
         self.leftover_threshold.unwrap_or(2 * self.segments_per_merge / 3).min(self.segments_per_merge).max(2)
     }

@@ -10,32 +10,46 @@ use crate::{Fragment, Group, Merge, Moment, Policy, Span, plan_group};
 /// Cells behave alike, so more than these only take longer.
 const MAX_CELLS: usize = 512;
 
+/// A writer that only appends, and how often compaction gets a turn.
 #[derive(Clone, Debug)]
 pub struct Workload {
+    /// Which cells an append touches, and with how much data.
     pub shape: Shape,
+    /// The length of the run.
     pub appends: usize,
+    /// Merges are planned and applied after every so many appends. It must not be 0.
     pub appends_per_cycle: usize,
+    /// The simulated time between two appends, which also decides how many anchors each one spans.
     pub append_interval: Duration,
     /// The share of appends whose anchors lie anywhere in the past.
     pub late_share: f64,
     /// What a fragment stores beyond its size: a fixed header, and a multiple of the size for sidecars.
     pub header_bytes: u64,
+    /// The bytes stored for each byte of a fragment's size; 1 if there are no sidecars.
     pub bytes_per_size: f64,
+    /// The largest fragment size that the format allows, in bytes.
     pub capacity: u64,
+    /// The same seed gives the same appends, so that policies can be compared.
     pub seed: u64,
 }
 
+/// How one append spreads over the cells.
 #[derive(Clone, Debug)]
 pub enum Shape {
     /// Each row falls into any cell with equal chance.
     Uniform {
+        /// How many cells the field has.
         cells: usize,
+        /// How many rows one append brings.
         rows: usize,
+        /// What one row adds to the size of a fragment.
         record_bytes: u64,
     },
+    /// Appends resemble the fragments of a real dataset; see [`Workload::shaped_like`].
     Observed(Vec<ObservedCell>),
 }
 
+/// How often one cell of a real dataset is appended to, and with what sizes.
 #[derive(Clone, Debug)]
 pub struct ObservedCell {
     /// The chance that an append touches the cell.
@@ -101,21 +115,28 @@ impl Workload {
 /// The state after one append, before any merge that it brings on.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Step {
+    /// Fragments per populated cell.
     pub mean_fragments: f64,
+    /// Bytes rewritten per byte appended, up to the append before this one.
     pub write_amplification: f64,
 }
 
+/// What a policy cost, and how few fragments it kept, over one workload.
 #[derive(Clone, Debug, Default)]
 pub struct Outcome {
     /// Bytes rewritten per byte appended.
     pub write_amplification: f64,
     /// Fragments that a read of one populated cell touches, over the whole run.
     pub mean_fragments: f64,
+    /// The most fragments that any cell had at any time.
     pub worst_fragments: usize,
+    /// Summed over all cells and rounds.
     pub merges: u64,
+    /// One for each append, in order.
     pub steps: Vec<Step>,
 }
 
+/// Plays the workload under `policy`. Only sizes and spans are tracked, so there is no IO.
 pub fn simulate(workload: &Workload, policy: &Policy) -> Outcome {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(workload.seed);
     let anchors_per_append = (workload.append_interval.as_nanos() / policy.anchor_unit.as_nanos().max(1)).max(1) as u64;

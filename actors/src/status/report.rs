@@ -8,23 +8,34 @@ use serde::Serialize;
 /// Its keys are those of `--json`.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Report {
+    /// The last version that the run published; `None` if it published nothing.
     pub manifest: Option<String>,
+    /// The cells that the plan considered, whether or not they needed a merge.
     pub cells_examined: u64,
+    /// The cells that were rewritten. One that was merged several times counts once.
     pub cells_compacted: u64,
+    /// The input fragments that the edits replaced.
     pub fragments_collapsed: u64,
+    /// The edits that were published, or kept for someone else to publish.
     pub merges: u64,
     /// Merges whose inputs were gone when their turn came to be published.
     pub merges_dropped: u64,
+    /// What the run's tasks read from the store, without scratch space.
     pub bytes_read: u64,
+    /// What the run's tasks wrote to the store, without scratch space.
     pub bytes_written: u64,
+    /// Shows that each row that was read was either written or dropped for a reason.
     pub rows: RowTotals,
+    /// How often a publish lost its compare-and-swap to another commit.
     pub conflicts: u64,
+    /// The groups and fields that were set aside, each with its cause.
     pub refused: Vec<Refusal>,
     /// Why fragments that the policy might have merged were left.
     pub held: Vec<String>,
     /// Where a shard's worker left its edits.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub result: Option<Key>,
+    /// The format's own figures, which become top-level keys of the JSON.
     #[serde(flatten)]
     pub counts: Counts,
     /// Whether some of `refused` could not be read, rather than being damaged.
@@ -33,6 +44,7 @@ pub struct Report {
     /// The edits that were kept back, and the version that they were made on.
     #[serde(skip)]
     pub unpublished: Option<(String, Vec<Edit>)>,
+    /// The field and group of each edit so far, so that `cells_compacted` counts no cell twice.
     #[serde(skip)]
     pub compacted_groups: BTreeSet<(String, String)>,
 }

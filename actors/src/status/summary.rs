@@ -9,25 +9,41 @@ use serde::Serialize;
 
 const MAX_TILES: usize = 1024;
 
+/// What is shown of one surveyed field. Unlike the survey, it stays small however many fragments there are.
 #[derive(Clone, Debug, Serialize)]
 pub struct FieldSummary {
+    /// The name by which the config and `--field` select it.
     pub field: String,
+    /// The format's own description of the field's type.
     pub modality: String,
+    /// The broad class of the field, as in [`Field::kind`].
     pub kind: &'static str,
+    /// How many groups the field has.
     pub cells: u64,
+    /// Summed over all cells.
     pub fragments: u64,
+    /// What a merge of every fragment would read.
     pub bytes: u64,
+    /// The first of the cells with the most fragments; `None` if there are no cells.
     pub worst_cell: Option<WorstCell>,
     /// Cells by their fragment count, in powers of two up to the worst cell's.
     pub histogram: Vec<Bar>,
+    /// The tiles of the status page; `None` leaves them out of the JSON.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub heat: Option<Arc<HeatMap>>,
+    /// Why the field is left alone although nothing is wrong with it.
     pub skipped: Option<String>,
+    /// Why the field cannot be compacted.
     pub refused: Option<String>,
+    /// Why some of its fragments, or some of its upkeep, must wait.
     pub held: Option<String>,
+    /// The field's part of the lineage that has to stay for now, if any.
     pub uncuttable: Option<Uncuttable>,
+    /// The format's own figures, with ages as of the time of the summary.
     pub readings: Vec<Reading>,
+    /// What the operator should do about the field: one of the choices of `advice_metric`.
     pub advice: Option<&'static str>,
+    /// How the metrics show the advice.
     #[serde(skip)]
     pub advice_metric: Option<&'static AdviceMetric>,
 }
@@ -67,6 +83,7 @@ pub struct Bar {
 }
 
 impl FieldSummary {
+    /// Summarises `field`. Readings that are ages are taken at `now`, since the Unix epoch.
     pub fn of(field: &Field, now: Duration) -> FieldSummary {
         let mut histogram: Vec<Bar> = Vec::new();
         for group in &field.groups {
@@ -94,6 +111,7 @@ impl FieldSummary {
         }
     }
 
+    /// The fragment count of the worst cell, or 0 if there are no cells.
     pub fn worst(&self) -> u64 {
         self.worst_cell.as_ref().map_or(0, |cell| cell.fragments)
     }

@@ -20,10 +20,12 @@ struct Stamp {
     version: u32,
 }
 
+/// The fields of `content` as a JSON object, with this release's `version` added.
 pub fn encode(content: &impl Serialize) -> Result<Vec<u8>> {
     json::encode(&Stamped { version: VERSION, content })
 }
 
+/// Refuses a document that is malformed or of another version. `key` only names it in the error.
 pub fn decode<T: DeserializeOwned>(key: &Key, bytes: &[u8]) -> Result<T> {
     match json::parse::<Stamp>(key, bytes)?.version {
         VERSION => json::parse(key, bytes),

@@ -2,8 +2,10 @@
 
 use std::fmt::Display;
 
+/// A result whose error says, by its [`ErrorKind`], how to react.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// What the caller should do about an error. Callers decide by this and never by the message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum ErrorKind {
     /// The store or the system failed: try the same thing again later.
@@ -29,6 +31,7 @@ impl ErrorKind {
     }
 }
 
+/// A message for the operator, with a kind for the caller.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
@@ -39,22 +42,27 @@ pub struct Error {
 }
 
 impl Error {
+    /// An error that blames no particular object.
     pub fn new(kind: ErrorKind, message: impl Display) -> Error {
         Error { kind, message: message.to_string(), object: None }
     }
 
+    /// A failure of the store or the system, which may be gone at the next try.
     pub fn unavailable(message: impl Display) -> Error {
         Error::new(ErrorKind::Unavailable, message)
     }
 
+    /// A mistake in the request, which only the operator can mend.
     pub fn usage(message: impl Display) -> Error {
         Error::new(ErrorKind::Usage, message)
     }
 
+    /// Someone else committed first, so the work has to be applied to the new tip.
     pub fn conflict(message: impl Display) -> Error {
         Error::new(ErrorKind::Conflict, message)
     }
 
+    /// Data that must be set aside. [`Error::damaged`] also names the object.
     pub fn refused(message: impl Display) -> Error {
         Error::new(ErrorKind::Refused, message)
     }
@@ -88,10 +96,12 @@ impl Error {
         Error { object: Some(object.to_string()), ..Error::unavailable(format!("cannot {action} {object}: {cause}")) }
     }
 
+    /// How the caller should react.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
 
+    /// The object at fault, if the error names one.
     pub fn object(&self) -> Option<&str> {
         self.object.as_deref()
     }

@@ -11,6 +11,7 @@ use crate::{
     RowCount, SettingsSchema, Store, Survey, Task, TaskIo, UpkeepKind, Verification,
 };
 
+/// One storage format: it finds and opens its datasets in a store, and collects that store's garbage.
 #[async_trait]
 pub trait Format: Send + Sync {
     /// The format's name, and the keys that it owns.
@@ -47,8 +48,10 @@ pub trait Format: Send + Sync {
 /// What one pointer commits.
 #[async_trait]
 pub trait Dataset: Send + Sync {
+    /// The [`Format::name`] of the format that opened it.
     fn format(&self) -> &'static str;
 
+    /// Where its objects lie. Other datasets may share the store.
     fn store(&self) -> &Store;
 
     /// Clears away what a crashed compactd has left. Commands that only read never call it.

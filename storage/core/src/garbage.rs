@@ -13,18 +13,21 @@ const LEASE: Duration = Duration::from_secs(120);
 /// A commit moves its pointer within this time of writing its version.
 const COMMIT_TIME: Duration = Duration::from_secs(60);
 
+/// What a collection must keep, beyond the current versions.
 #[derive(Clone, Copy, Debug)]
 pub struct Retention {
     /// Ancestors of each pointer that stay readable.
     pub versions: usize,
     /// What was written or replaced at or after this time, since the Unix epoch, stays.
     pub since: Duration,
+    /// When the collection began, since the Unix epoch.
     pub now: Duration,
     /// Whether each dataset's history starts afresh, so that the old one can go.
     pub trims_history: bool,
 }
 
 impl Retention {
+    /// Whether the object was written so lately that it stays even if nothing refers to it.
     pub fn is_recent(&self, listed: &Listed) -> bool {
         listed.modified >= self.since
     }
@@ -41,9 +44,11 @@ impl Retention {
     }
 }
 
+/// What a format has found that can be deleted from a store.
 pub struct Garbage {
     /// In the order of deletion: what refers to an object comes before that object.
     pub objects: Vec<GarbageObject>,
+    /// The size of the listed objects that stay.
     pub kept_bytes: u64,
     /// The state of the pointers that the finding depends on, in the format's own terms.
     pub witness: String,
@@ -63,7 +68,9 @@ pub trait Preparation: Send + Sync {
 /// The manifests that stay only because later ones descend from them.
 #[derive(Default)]
 pub struct HistoryReport {
+    /// How many there are.
     pub manifests: u64,
+    /// Their total size.
     pub bytes: u64,
     /// Whether an ancestor is missing or unreadable.
     pub is_cut: bool,
@@ -80,24 +87,32 @@ pub struct TrimReport {
     pub refs: Vec<String>,
     /// Branches that were merged, and share no ancestor with their trunk afterwards.
     pub detached: Vec<String>,
+    /// The Refs that cannot be trimmed yet.
     pub waiting: Vec<WaitingTrim>,
 }
 
 /// A Ref whose history stays, because branches may have to be merged.
 #[derive(Clone, Serialize)]
 pub struct WaitingTrim {
+    /// The Ref that was not trimmed.
     #[serde(rename = "ref")]
     pub ref_name: String,
+    /// The branches that it waits for.
     pub branches: Vec<String>,
 }
 
+/// An object that no retained version refers to.
 pub struct GarbageObject {
+    /// Its name in the store.
     pub key: Key,
+    /// The space that deleting it frees.
     pub bytes: u64,
+    /// The format's word for this sort of object. One call to delete never mixes kinds.
     pub kind: &'static str,
 }
 
 impl GarbageObject {
+    /// Marks a listed object as garbage of the given kind.
     pub fn new(listed: &Listed, kind: &'static str) -> GarbageObject {
         GarbageObject { key: listed.key.clone(), bytes: listed.bytes, kind }
     }
@@ -123,6 +138,7 @@ impl Garbage {
         }
     }
 
+    /// The space that deleting all of it frees.
     pub fn bytes(&self) -> u64 {
         self.objects.iter().map(|object| object.bytes).sum()
     }

@@ -7,10 +7,12 @@ use serde::de::DeserializeOwned;
 
 use crate::{Error, Key, Result, Store};
 
+/// Compact JSON, without the `version` that [`crate::document::encode`] adds.
 pub fn encode(document: &impl Serialize) -> Result<Vec<u8>> {
     serde_json::to_vec(document).map_err(|cause| Error::io("encode", "a JSON document", cause))
 }
 
+/// Bytes that do not parse count as damage to `object`.
 pub fn parse<T: DeserializeOwned>(object: impl Display, bytes: &[u8]) -> Result<T> {
     serde_json::from_slice(bytes).map_err(|cause| Error::damaged(object, cause))
 }

@@ -48,10 +48,12 @@ pub struct Owner {
 }
 
 impl Owner {
+    /// An owner that is tied to no process, so that others cannot see when it has died.
     pub fn named(name: String) -> Owner {
         Owner { name, process: None }
     }
 
+    /// An owner named by host, process id and a random suffix. Others on this machine can see when it has died.
     pub fn this_process(entropy: &Entropy) -> Owner {
         let (host, id) = (rustix::system::uname().nodename().to_string_lossy().into_owned(), std::process::id());
         let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();

@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use crate::{Pause, Throttle, Throttles};
 
+/// Byte counts that others can watch while the work goes on. The default one never makes anything wait.
 #[derive(Debug, Default)]
 pub struct Meter {
     read: AtomicU64,
@@ -27,10 +28,12 @@ impl Meter {
         Arc::new(Meter { parent: Some(parent.clone()), throttles, pause, ..Meter::default() })
     }
 
+    /// The total read from the store so far, without scratch space.
     pub fn bytes_read(&self) -> u64 {
         self.read.load(Relaxed)
     }
 
+    /// The total written to the store so far, without scratch space.
     pub fn bytes_written(&self) -> u64 {
         self.written.load(Relaxed)
     }

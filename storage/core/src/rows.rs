@@ -10,6 +10,7 @@ use crate::{Error, Result};
 /// How many rows there are, with a checksum of them that does not depend on their order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RowCount {
+    /// A row that occurs twice counts twice.
     pub rows: u64,
     checksum: u64,
 }

@@ -17,14 +17,20 @@ const RECEIPT: &str = "published";
 /// What one worker did.
 #[derive(Serialize, Deserialize)]
 pub struct ShardResult {
+    /// The Ref that was merged, on which all results of a job must agree.
     #[serde(rename = "ref")]
     pub ref_name: String,
+    /// Which of the job's shards the worker took.
     pub shard: u64,
+    /// How many shards the job has.
     pub of: u64,
     /// The version that the worker merged.
     pub base: String,
+    /// The cells of this shard that the plan considered, whether or not they needed a merge.
     pub cells_examined: u64,
+    /// Their outputs are stored, but nothing refers to them until the orchestrator publishes.
     pub edits: Vec<Edit>,
+    /// The groups and fields that the worker set aside.
     pub refused: Vec<Refusal>,
 }
 
@@ -64,12 +70,14 @@ async fn read<T: DeserializeOwned>(store: &Store, key: Key) -> Result<(Key, T)> 
     document::decode(&key, &bytes).map(|content| (key, content))
 }
 
+/// The files of one job, under `compactd/jobs/<id>/`.
 pub struct ShardedJob {
     store: Store,
     id: String,
 }
 
 impl ShardedJob {
+    /// Names a job without touching the store. `id` must be 1 to 100 letters, digits, `.`, `_` and `-`.
     pub fn new(store: &Store, id: &str) -> Result<ShardedJob> {
         let is_plain = id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
         if !is_plain || id.len() > 100 || Key::new(id).is_err() {
@@ -85,6 +93,7 @@ impl ShardedJob {
         io.settle().await.map(|()| stored.key)
     }
 
+    /// Durably stores a worker's result for the orchestrator, and returns where.
     pub async fn write_result(&self, result: &ShardResult) -> Result<Key> {
         self.write(&format!("shard-{}-of-{}", result.shard, result.of), result).await
     }
@@ -121,6 +130,7 @@ impl ShardedJob {
         Ok(edits.flat_map(|edit| edit.outputs).map(|output| output.key).collect())
     }
 
+    /// Leaves a receipt for `results`, so that they are not collected again and no longer keep their outputs alive.
     pub async fn mark_published(&self, results: Vec<Key>) -> Result<()> {
         self.write(RECEIPT, &Receipt { results }).await.map(drop)
     }

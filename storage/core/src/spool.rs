@@ -5,6 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use crate::{Error, Result, Store};
 
+/// Bytes that are appended and read back later. Nothing of them outlives the process.
 pub struct Spool {
     store: Store,
     memory_limit: usize,
@@ -14,14 +15,17 @@ pub struct Spool {
 }
 
 impl Spool {
+    /// An empty spool that moves to the scratch space of `store` once it exceeds `memory_limit` bytes.
     pub fn new(store: &Store, memory_limit: usize) -> Spool {
         Spool { store: store.clone(), memory_limit, memory: Vec::new(), file: None, len: 0 }
     }
 
+    /// The bytes appended so far, whether in memory or in the file.
     pub fn len(&self) -> u64 {
         self.len
     }
 
+    /// Whether no byte has been appended.
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
@@ -30,6 +34,7 @@ impl Spool {
         self.memory.len()
     }
 
+    /// Adds to the end, first moving everything to a file if the memory limit would be passed.
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
         if self.file.is_none() && self.memory.len() + bytes.len() > self.memory_limit {
             self.file = Some(self.store.scratch_file()?);
@@ -55,6 +60,7 @@ impl Spool {
         }
     }
 
+    /// Fills `buffer` from `offset`. The whole range must have been appended.
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         match &self.file {
             Some(file) => {

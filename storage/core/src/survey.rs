@@ -9,10 +9,13 @@ use serde::Serialize;
 
 use crate::{Error, Lineage, Result, Uncuttable};
 
+/// What one version holds, in the terms that a plan is made in.
 pub struct Survey {
     /// Names the commit that was surveyed.
     pub version: String,
+    /// A task names its field by its position here.
     pub fields: Vec<Field>,
+    /// How full the version's lineage is; `None` for a format that keeps none.
     pub lineage: Option<Lineage>,
     /// A publish is due even without a merge, as when a second Ref has fallen behind its source.
     pub needs_publish: bool,
@@ -25,6 +28,7 @@ pub struct Survey {
 }
 
 impl Survey {
+    /// A survey with no lineage, lock or notes, for the format to add to.
     pub fn new(version: impl ToString, fields: Vec<Field>, snapshot: impl Any + Send + Sync) -> Survey {
         Survey {
             version: version.to_string(),
@@ -37,16 +41,20 @@ impl Survey {
         }
     }
 
+    /// The snapshot as the format's own type. It fails if another format took the survey.
     pub fn snapshot<T: Any>(&self) -> Result<&T> {
         self.snapshot.downcast_ref().ok_or_else(|| Error::usage("the survey belongs to another format"))
     }
 }
 
+/// A part of a dataset that is planned by itself, under one policy.
 #[derive(Clone, Debug, Default)]
 pub struct Field {
+    /// What the config, the commands and the reports call it.
     pub name: String,
     /// The format's own description of the field's type.
     pub modality: String,
+    /// The format's word for the broad class of the field, or [`Field::OTHER`].
     pub kind: &'static str,
     /// In key order.
     pub groups: Vec<Group>,
@@ -62,8 +70,11 @@ pub struct Field {
     pub wants_rewrite: bool,
     /// The spans of its fragments are not times, so there are no windows to group them by. Says how to change that.
     pub lacks_time: Option<&'static str>,
+    /// The field's part of the lineage that has to stay for now, if any.
     pub uncuttable: Option<Uncuttable>,
+    /// All that the format proposes for the field, due or not.
     pub upkeep: Vec<Upkeep>,
+    /// The format's own figures about the field, which are shown to the operator.
     pub readings: Vec<Reading>,
     /// What the operator should do about the field: one of the choices of `advice_metric`.
     pub advice: Option<&'static str>,
@@ -75,10 +86,12 @@ impl Field {
     /// The `kind` of a field that never has fragments.
     pub const OTHER: &str = "other";
 
+    /// Whether `name` selects this field, by its name or by its modality.
     pub fn is_named(&self, name: &str) -> bool {
         self.name == name || self.modality == name
     }
 
+    /// The count over all groups, held fragments included.
     pub fn fragments(&self) -> u64 {
         self.groups.iter().map(|group| group.fragments.len() as u64).sum()
     }
@@ -107,6 +120,7 @@ pub struct UpkeepKind {
 /// Work other than a merge, which the format proposes.
 #[derive(Clone, Debug)]
 pub struct Upkeep {
+    /// Lets a command ask for this upkeep by name.
     pub kind: UpkeepKind,
     /// What it reads. A group of the field with the same key is not merged at the same time.
     pub group: Group,
@@ -117,9 +131,12 @@ pub struct Upkeep {
 /// A figure that the format measures, for `status`, the page and the metrics.
 #[derive(Clone, Debug, Serialize)]
 pub struct Reading {
+    /// The metric's name, without the prefix that the exporter adds. It ends in the unit, if there is one.
     pub name: &'static str,
+    /// The sentence that describes the metric.
     #[serde(skip)]
     pub help: &'static str,
+    /// As of the survey; [`Reading::at`] brings an age up to date.
     pub value: f64,
     /// Makes the value an age in seconds, which grows while the survey stays the same.
     #[serde(skip)]
@@ -127,10 +144,12 @@ pub struct Reading {
 }
 
 impl Reading {
+    /// A reading that keeps its value until the next survey.
     pub fn new(name: &'static str, help: &'static str, value: f64) -> Reading {
         Reading { name, help, value, grows_since: None }
     }
 
+    /// The reading at `now`, since the Unix epoch. Only an age differs from what was surveyed.
     pub fn at(&self, now: Duration) -> Reading {
         Reading { value: self.grows_since.map_or(self.value, |since| now.saturating_sub(since).as_secs_f64()), ..*self }
     }

@@ -9,6 +9,7 @@ use tokio::time::{Instant, timeout_at};
 /// Unused time is saved up to this much, which makes up for late wake-ups without allowing a real burst.
 const BURST: Duration = Duration::from_millis(50);
 
+/// Makes its users wait so that together they keep to a rate. It has no limit until one is set.
 #[derive(Debug, Default)]
 pub struct Throttle {
     rate: Mutex<Option<Rate>>,
@@ -50,9 +51,12 @@ impl Throttle {
     }
 }
 
+/// The rate limits of the whole process, one for each direction.
 #[derive(Debug, Default)]
 pub struct Throttles {
+    /// Paid for each byte that a task reads from a store.
     pub read: Throttle,
+    /// Paid for each byte that a task writes to a store. Spills to scratch space are free.
     pub write: Throttle,
 }
 

@@ -4,16 +4,23 @@ use serde::Serialize;
 
 use crate::Result;
 
+/// What a check of one version has read and found.
 #[derive(Debug, Default, Serialize)]
 pub struct Verification {
+    /// How many were checked, damaged ones included.
     pub objects: u64,
+    /// The size of the objects that passed.
     pub bytes: u64,
+    /// Empty if the version is sound.
     pub problems: Vec<Problem>,
 }
 
+/// Damage that a check has found in one object.
 #[derive(Debug, Serialize)]
 pub struct Problem {
+    /// The object at fault, which can be another than the one that was being checked.
     pub object: String,
+    /// What is wrong, without the object's name.
     pub cause: String,
 }
 

@@ -10,19 +10,25 @@ use crate::{Error, Field, Key, RowAccount, Survey, Upkeep};
 /// One planned merge or upkeep, with the survey that its positions refer to.
 #[derive(Clone)]
 pub struct Task {
+    /// The version that the task was planned on, which may no longer be current.
     pub survey: Arc<Survey>,
+    /// A position in the survey's fields.
     pub field: usize,
+    /// A position in that field's groups.
     pub group: usize,
     /// The position of the field's upkeep that this is, in which case `group` means nothing.
     pub upkeep: Option<usize>,
+    /// Which fragments of the group are read, and where outputs are cut.
     pub merge: Merge,
 }
 
 impl Task {
+    /// The field that it works in, as surveyed.
     pub fn field(&self) -> &Field {
         &self.survey.fields[self.field]
     }
 
+    /// The group that its inputs come from. Upkeep brings a group of its own.
     pub fn group(&self) -> &Group {
         self.upkeep().map_or_else(|| &self.field().groups[self.group], |upkeep| &upkeep.group)
     }
@@ -32,20 +38,25 @@ impl Task {
         self.merge.inputs.iter().map(|&input| &self.group().fragments[input])
     }
 
+    /// What the format proposed; `None` if the task is a merge.
     pub fn upkeep(&self) -> Option<&Upkeep> {
         self.upkeep.map(|upkeep| &self.field().upkeep[upkeep])
     }
 }
 
+/// Figures by name, which are added up name by name.
 pub type Counts = std::collections::BTreeMap<String, u64>;
 
 /// A finished merge: "replace these entries with those". It applies to any version that still has its inputs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Edit {
+    /// The name of the task's field, since a position would not hold in a later version.
     pub field: String,
+    /// The key of the task's group.
     pub group: String,
     /// Cells rewritten and fragments replaced, as the format's own tools count them.
     pub cells: u64,
+    /// The input fragments that the edit replaces.
     pub fragments: u64,
     /// Figures of the format's own for the report, which adds them up.
     #[serde(default, skip_serializing_if = "Counts::is_empty")]
@@ -60,14 +71,19 @@ pub struct Edit {
     pub detail: Vec<u8>,
 }
 
+/// An output that a task has written.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StoredObject {
+    /// Its name in the store.
     pub key: Key,
+    /// The length that it must still have when its edit is published.
     pub bytes: u64,
 }
 
+/// A batch of edits, with the conditions under which it may be published.
 #[derive(Clone, Copy)]
 pub struct Commit<'a> {
+    /// The batch. It is empty if the publish is due for another reason than a task.
     pub edits: &'a [Edit],
     /// Fail with `Conflict` unless this is still the current version. `None` takes whatever is current.
     pub base: Option<&'a str>,
@@ -82,6 +98,7 @@ impl Commit<'_> {
     }
 }
 
+/// What became of a batch.
 #[derive(Clone, Debug, Default)]
 pub struct Published {
     /// The new version; `None` if there was nothing left to commit.
@@ -92,6 +109,7 @@ pub struct Published {
     pub rejected: Vec<(usize, Error)>,
     /// The positions of the edits that were left out for the sake of a branch, each with a note for the operator.
     pub held: Vec<(usize, String)>,
+    /// The format's own figures for the publish itself, beside those of the edits.
     pub counts: Counts,
 }
 
@@ -111,8 +129,11 @@ impl Published {
 /// A group, or a whole field, that was set aside.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Refusal {
+    /// The field's name, as in the survey.
     pub field: String,
+    /// The group's key; `None` if the whole field was set aside.
     pub group: Option<String>,
+    /// The error's message, for the operator.
     pub cause: String,
 }
 
@@ -122,6 +143,7 @@ impl Refusal {
         Refusal { field: task.field().name.clone(), group: Some(task.group().key.clone()), cause: cause.to_string() }
     }
 
+    /// For the group whose finished `edit` cannot be published.
     pub fn of_edit(edit: &Edit, cause: &Error) -> Refusal {
         Refusal { field: edit.field.clone(), group: Some(edit.group.clone()), cause: cause.to_string() }
     }

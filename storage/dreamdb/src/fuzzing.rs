@@ -16,6 +16,7 @@ use crate::codec::tombstones;
 use crate::codec::vector::{Compressor, Partitioner};
 use crate::edit::revision::Revision;
 
+/// Decodes a Manifest, advances each of its Tracks, and checks that the result can be read again.
 pub fn manifest(bytes: &[u8]) {
     let _ = crate::verify::manifest::decode_checked(bytes);
     let Ok(mut manifest) = cbor::decode(bytes).and_then(Manifest::parse) else { return };

@@ -36,6 +36,7 @@ async fn commit(log: &Log, after: &Position, records: Vec<Record>) -> Result<()>
     }
 }
 
+/// Commits a catalog with the one table, which has no rows yet.
 pub async fn create(store: &Store) -> Result<()> {
     let (log, table) = (Log::new(store, "catalog"), table());
     let catalog = Catalog { tables: [(table.table_id.clone(), Default::default())].into(), next_table_ordinal: 1 };

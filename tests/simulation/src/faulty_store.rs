@@ -39,11 +39,13 @@ const ANY_FAULT: [Fault; 6] = [Fault::Error, Fault::Error, Fault::Slow, Fault::S
 const WRITE_FAULT: [Fault; 5] =
     [Fault::Error, Fault::LostReply, Fault::RejectedResend, Fault::LateLanding, Fault::Contention];
 
+/// Presents `client` as a bucket, and adds no faults of its own.
 pub fn store_over(client: Arc<dyn ObjectStore>) -> Store {
     let location = Location::Bucket { endpoint: None, bucket: "simulation".to_owned(), prefix: String::new() };
     Store::over(location, client, &StoreOptions { max_requests: 8, ..StoreOptions::default() })
 }
 
+/// A client of the world's objects whose requests are delayed, fail or crash the process, as the seed decides.
 #[derive(Clone)]
 pub struct FaultyStore {
     world: Arc<World>,
@@ -59,14 +61,17 @@ fn failure(what: &str) -> Error {
 }
 
 impl FaultyStore {
+    /// A connection for a new process. Only a daemon's meets faults and crashes.
     pub fn new(world: &Arc<World>, is_daemon: bool) -> FaultyStore {
         FaultyStore { world: world.clone(), is_daemon, has_crashed: Arc::default(), old_tip: Arc::default() }
     }
 
+    /// A store whose requests all go through this connection.
     pub fn store(&self) -> Store {
         store_over(Arc::new(self.clone()))
     }
 
+    /// Whether the process has died at one of its requests. No later request of it is answered.
     pub fn has_crashed(&self) -> bool {
         self.has_crashed.load(Relaxed)
     }

@@ -20,11 +20,13 @@ const DRAIN_PATIENCE: Duration = Duration::from_secs(300);
 
 type Verdict<T = ()> = std::result::Result<T, String>;
 
+/// Runs `work` on one thread, with a clock that jumps ahead whenever everything waits.
 pub fn on_virtual_time<T>(work: impl Future<Output = T>) -> T {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     runtime.expect("a runtime without IO").block_on(work)
 }
 
+/// Plays one seed, which also picks the format. A failure says how to replay it.
 pub fn run(seed: u64, bug: Option<Bug>) -> Verdict<Tally> {
     let subject = SUBJECTS[seed as usize % SUBJECTS.len()];
     let replay = format!("cargo run --release -p compactd-simulation -- --first {seed} --seeds 1");
@@ -181,6 +183,7 @@ pub async fn check_commits(world: &World) -> Verdict {
     world.state().violation.clone().map_or(Ok(()), Err)
 }
 
+/// Whether a plan under the full strategy would find nothing to merge.
 pub async fn is_compacted(world: &Arc<World>) -> Result<bool> {
     let rules = PlanRules { does_due_upkeep: false, ..PlanRules::new(Strategy::Full) };
     let spec = process::spec(world, &process::runtime(world), &FaultyStore::new(world, false), rules);
@@ -188,6 +191,7 @@ pub async fn is_compacted(world: &Arc<World>) -> Result<bool> {
     Ok(compactd_actors::plan(&survey, &spec.plan, &PlanContext::default())?.tasks.is_empty())
 }
 
+/// Commits `writes` random puts and deletes with pauses between them, trying each again after a conflict.
 pub async fn keep_writing(world: Arc<World>, writes: u64) -> Result<()> {
     let (store, clock) = (FaultyStore::new(&world, false).store(), world.clock());
     let mut previous = None;

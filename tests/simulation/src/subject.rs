@@ -10,13 +10,17 @@ use compactd_storage::{Clock, Format, Result, Store};
 /// The rows that a reader should see: a value for each key.
 pub type Model = BTreeMap<u64, u64>;
 
+/// What the writer changes in one commit.
 #[derive(Clone, Debug)]
 pub enum Write {
+    /// Pairs of a key and its value.
     Put(Vec<(u64, u64)>),
+    /// The keys whose rows go.
     Delete(Vec<u64>),
 }
 
 impl Write {
+    /// Changes `model` as the commit should change the dataset.
     pub fn apply(&self, model: &mut Model) {
         match self {
             Write::Put(rows) => model.extend(rows.iter().copied()),
@@ -25,8 +29,10 @@ impl Write {
     }
 }
 
+/// A format under test, with a writer and a reader that stand in for its own.
 #[async_trait]
 pub trait Subject: Send + Sync {
+    /// What the daemons open the dataset with.
     fn format(&self) -> &'static dyn Format;
 
     /// Whether writing this key is what commits.
@@ -35,6 +41,7 @@ pub trait Subject: Send + Sync {
     /// Whether a key may be written again, with another value or after its deletion.
     fn has_updates(&self) -> bool;
 
+    /// Writes the empty dataset, before any daemon starts.
     async fn create(&self, store: &Store, clock: Arc<dyn Clock>) -> Result<()>;
 
     /// One try at one commit.
@@ -44,6 +51,7 @@ pub trait Subject: Send + Sync {
     async fn read(&self, store: &Store, clock: Arc<dyn Clock>) -> Result<Model>;
 }
 
+/// One field of vectors: a key is an anchor, and its value is the vector's first component.
 pub struct DreamDb;
 
 impl DreamDb {
@@ -92,6 +100,7 @@ impl Subject for DreamDb {
     }
 }
 
+/// One table of numbers, in which each write adds a level-0 SST.
 pub struct Tonbo;
 
 #[async_trait]

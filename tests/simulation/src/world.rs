@@ -24,19 +24,29 @@ pub enum Bug {
 /// The load on all simulated machines.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Weather {
+    /// No threshold is passed.
     #[default]
     Calm,
+    /// Processes stall on IO nearly all the time.
     IoStall,
+    /// Next to no memory is free.
     LowMemory,
+    /// Next to no space is free under any local store.
     FullDisk,
+    /// A pressure sample never arrives.
     SensorHangs,
 }
 
+/// What happened in a run, so that a test can tell that it was rough enough.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Tally {
+    /// Requests that were made to fail or to drag.
     pub faults: u64,
+    /// Daemons that died at a request.
     pub crashes: u64,
+    /// Daemons that were told to stop, and did.
     pub clean_stops: u64,
+    /// Times that a running daemon was given its settings anew.
     pub reloads: u64,
     /// Reloads after which a dataset was opened again.
     pub reopens: u64,
@@ -48,10 +58,14 @@ pub struct Tally {
     pub trace: u64,
 }
 
+/// The part of the world that changes during a run.
 #[derive(Default)]
 pub struct State {
+    /// The chance that a daemon's request meets a fault. A commit's chance is several times this.
     pub fault_rate: f64,
+    /// The chance that a daemon dies at a request, weighted like `fault_rate`.
     pub crash_rate: f64,
+    /// What the daemons' pressure samples show at present.
     pub weather: Weather,
     /// The model after each of the writer's commits.
     pub models: Vec<Model>,
@@ -59,14 +73,21 @@ pub struct State {
     pub intent: Option<Write>,
     /// The store right after each commit, with the position of the model that it must match.
     pub unchecked: VecDeque<(InMemory, usize)>,
+    /// The latest broken rule, which fails the run at its next check.
     pub violation: Option<String>,
+    /// The counts so far, which a run that passes returns.
     pub tally: Tally,
 }
 
+/// All that one seed's run consists of, apart from its processes.
 pub struct World {
+    /// The store's true content, which processes reach only through a connection with faults.
     pub objects: InMemory,
+    /// The format that this run is about.
     pub subject: &'static dyn Subject,
+    /// The source of the run's random choices, so that the seed decides them.
     pub chance: Entropy,
+    /// A planted mistake that the checks must catch; `None` in a real run.
     pub bug: Option<Bug>,
     /// Whether the daemons drop deleted records. A standby that alone wanted to would show a backlog for ever.
     pub purges: bool,
@@ -75,6 +96,7 @@ pub struct World {
 }
 
 impl World {
+    /// An empty store in calm weather, with no faults yet.
     pub fn new(seed: u64, subject: &'static dyn Subject, bug: Option<Bug>) -> Arc<World> {
         let state = Mutex::new(State { models: vec![Model::new()], ..State::default() });
         Arc::new(World {
@@ -88,28 +110,34 @@ impl World {
         })
     }
 
+    /// Locks the state. The guard must not be held across an `await`.
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock()
     }
 
+    /// A random number from 0 up to but not including `bound`.
     pub fn below(&self, bound: u64) -> u64 {
         self.chance.draw() % bound
     }
 
+    /// One of `choices`, each with equal chance. Repeat one to favour it.
     pub fn pick<T: Copy>(&self, choices: &[T]) -> T {
         choices[self.below(choices.len() as u64) as usize]
     }
 
+    /// Sleeps for a random stretch of virtual time, at least a millisecond.
     pub async fn pause(&self, at_most_millis: u64) {
         tokio::time::sleep(Duration::from_millis(1 + self.below(at_most_millis))).await;
     }
 
+    /// Folds `event` and its time into [`Tally::trace`], by which two runs of a seed are compared.
     pub fn trace(&self, event: impl Hash) {
         let (mut state, mut hasher) = (self.state(), DefaultHasher::new());
         (state.tally.trace, self.started.elapsed(), event).hash(&mut hasher);
         state.tally.trace = hasher.finish();
     }
 
+    /// Notes a commit that has landed, and queues a copy of the store to be checked against the model.
     pub fn committed(&self, by_daemon: bool) {
         let mut state = self.state();
         if by_daemon {

@@ -10,11 +10,13 @@ use crate::{Error, Result};
 const MAX_KEY_BYTES: usize = 1024;
 const MAX_SEGMENT_BYTES: usize = 255;
 
+/// An object's path below the store's root, with `/` between its segments.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Key(String);
 
 impl Key {
+    /// Refuses control characters, backslashes, overlong names, and segments that are empty, `.` or `..`.
     pub fn new(text: impl Into<String>) -> Result<Key> {
         let text = text.into();
         let is_plain = |segment: &str| {
@@ -29,10 +31,12 @@ impl Key {
         Err(Error::refused(format!("{shown:?} is not a valid object name under the store's root")))
     }
 
+    /// The whole path, which has no `/` at either end.
     pub fn as_str(&self) -> &str {
         &self.0
     }
 
+    /// What follows the last `/`, or the whole key if it has none.
     pub fn file_name(&self) -> &str {
         self.0.rsplit('/').next().unwrap_or_default()
     }

@@ -7,13 +7,18 @@ use url::Url;
 
 use crate::{Error, Result};
 
+/// Where a store is. It prints as a URL.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Location {
+    /// A root on a file system of this machine.
     Directory(PathBuf),
     /// Without an endpoint, the `AWS_*` variables say where the bucket is.
     Bucket {
+        /// The scheme and host of an `http(s)://` URL; `None` for `s3://`.
         endpoint: Option<String>,
+        /// The bucket's bare name.
         bucket: String,
+        /// The store's root within the bucket; empty for the whole bucket.
         prefix: String,
     },
 }

@@ -30,6 +30,7 @@ pub(crate) use scratch::TempFile;
 
 use crate::{Entropy, Error, Result};
 
+/// How a store is reached, apart from where it is.
 #[derive(Clone, Debug, PartialEq)]
 pub struct StoreOptions {
     /// How many requests may be under way at once.
@@ -49,13 +50,17 @@ impl Default for StoreOptions {
 /// An object's content, with what is needed to replace exactly that content.
 #[derive(Clone, Debug)]
 pub struct Versioned {
+    /// The whole object, as it was when it was read.
     pub bytes: Bytes,
     etag: Option<String>,
 }
 
+/// One entry of a listing.
 #[derive(Clone, Debug)]
 pub struct Listed {
+    /// The full name below the store's root, whatever prefix was listed.
     pub key: Key,
+    /// The object's length.
     pub bytes: u64,
     /// Since the Unix epoch.
     pub modified: Duration,
@@ -64,6 +69,7 @@ pub struct Listed {
 /// How a compare-and-swap ended.
 #[derive(Debug)]
 pub enum Swap {
+    /// The new content is in place, and durable.
     Done,
     /// The condition failed. On S3 that can be the answer to a resend of a write that landed.
     Rejected,
@@ -84,6 +90,7 @@ impl SwapLock {
     }
 }
 
+/// A handle on a directory or bucket. Clones share one client, its request limit and its counts.
 #[derive(Clone)]
 pub struct Store(Arc<Inner>);
 
@@ -99,6 +106,7 @@ pub(crate) enum Backend {
 }
 
 impl Store {
+    /// Sends no request to a bucket, so one that is missing or out of reach fails only when it is used.
     pub fn open(location: &Location, options: &StoreOptions) -> Result<Store> {
         match location {
             Location::Directory(root) => {
@@ -124,6 +132,7 @@ impl Store {
         Store(Arc::new(Inner { location, objects, backend }))
     }
 
+    /// What the store was opened with, for messages and for telling two stores apart.
     pub fn location(&self) -> &Location {
         &self.0.location
     }
@@ -163,6 +172,7 @@ impl Store {
         object.map(|object| object.bytes).ok_or_else(|| Error::missing(key))
     }
 
+    /// Exactly the bytes of `range`, which must not be empty. An object that is missing or ends early is refused.
     pub async fn get_range(&self, key: &Key, range: Range<u64>) -> Result<Bytes> {
         self.0.objects.get_range(key, range).await
     }
@@ -182,10 +192,12 @@ impl Store {
         self.0.objects.directories(prefix).await
     }
 
+    /// Succeeds also if the object is already gone.
     pub async fn delete(&self, key: &Key) -> Result<()> {
         self.0.objects.delete(key).await
     }
 
+    /// Deletes side by side, in no order. After an error, any of the objects may be left.
     pub async fn delete_all(&self, keys: impl Iterator<Item = &Key>) -> Result<()> {
         futures::future::try_join_all(keys.map(|key| self.delete(key))).await.map(drop)
     }

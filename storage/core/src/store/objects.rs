@@ -14,18 +14,26 @@ use tokio::sync::Semaphore;
 use super::{Key, Listed};
 use crate::{Error, Result};
 
+/// The kinds by which requests are counted. Access to a local store is counted in the same terms.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request {
+    /// A read of an object, or of a range of it.
     Get,
+    /// A write, with or without a condition.
     Put,
+    /// A look-up of an object's length.
     Head,
+    /// One listing, however many pages it takes.
     List,
+    /// The removal of one object.
     Delete,
 }
 
 impl Request {
+    /// Every kind, for code that reports a count of each.
     pub const ALL: [Request; 5] = [Request::Get, Request::Put, Request::Head, Request::List, Request::Delete];
 
+    /// The label in the metrics, in lower case.
     pub fn name(self) -> &'static str {
         ["get", "put", "head", "list", "delete"][self as usize]
     }

@@ -24,6 +24,7 @@ use crate::{Error, Key, Meter, Result, Spool, Store, StoredObject};
 const MAX_UNSETTLED: usize = 128;
 const COPY_STEP: usize = 1 << 20;
 
+/// An assignment's access to the store. What passes through it is metered and held to the rate limits.
 pub struct TaskIo {
     store: Store,
     meter: Arc<Meter>,
@@ -57,14 +58,17 @@ impl TaskIo {
         TaskIo { store: self.store.clone(), meter: self.meter.clone(), memory, unsettled: self.unsettled.clone() }
     }
 
+    /// The store itself, whose own methods bypass the meter.
     pub fn store(&self) -> &Store {
         &self.store
     }
 
+    /// Where work that moves no bytes through the store reports its progress.
     pub fn meter(&self) -> &Arc<Meter> {
         &self.meter
     }
 
+    /// The bytes that the holder may spend on buffers.
     pub fn memory(&self) -> usize {
         self.memory
     }
@@ -162,6 +166,7 @@ impl TaskIo {
         Ok(stored)
     }
 
+    /// Writes a whole object at once. Like any kept output, it is durable only after [`TaskIo::settle`].
     pub async fn put(&self, key: Key, bytes: &[u8]) -> Result<StoredObject> {
         let mut output = self.create()?;
         output.append(bytes).await?;

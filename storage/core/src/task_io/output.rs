@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::store::TempFile;
 use crate::{Meter, Result, Spool};
 
+/// An object that has no name yet, so that it can be named by its hash. [`crate::TaskIo::keep`] stores it.
 pub struct Output {
     pub(super) meter: Arc<Meter>,
     pub(super) target: Target,
@@ -17,6 +18,7 @@ pub(super) enum Target {
 }
 
 impl Output {
+    /// Adds to the end, and may wait for the rate limit or for a pause to end.
     pub async fn append(&mut self, bytes: &[u8]) -> Result<()> {
         match &mut self.target {
             Target::File(file) => {

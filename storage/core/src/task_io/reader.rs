@@ -8,6 +8,7 @@ use bytes::{Buf, Bytes};
 
 use crate::{Error, Key, Meter, Result, Store};
 
+/// A metered stream of one object's bytes, from [`crate::TaskIo::open`].
 pub struct Reader {
     pub(super) store: Store,
     pub(super) meter: Arc<Meter>,
@@ -22,6 +23,7 @@ pub(super) enum Source {
 }
 
 impl Reader {
+    /// The object that is being read, for errors to name.
     pub fn key(&self) -> &Key {
         &self.key
     }
