@@ -18,7 +18,7 @@ pub fn stop_requested() -> Result<impl Future<Output = ()>> {
     })
 }
 
-/// Runs a one-shot job. A stop signal cancels it, which lets it remove its scratch files.
+/// Runs a one-shot command. A stop signal cancels it, which lets it remove its scratch files.
 pub async fn unless_stopped<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::select! {
         outcome = work => outcome,

@@ -1,4 +1,4 @@
-//! Which merges go first, and which wait for a later cycle.
+//! Which merges go first, and which wait for a later round.
 
 use crate::Merge;
 
@@ -6,7 +6,7 @@ use crate::Merge;
 const FIXED_COST: f64 = 65_536.0;
 
 /// Positions of the merges to run, best first: most reads saved per byte. They stay within `budget` bytes, except
-/// that the best one always runs. Each cycle that a merge has waited doubles its worth, so none waits for ever.
+/// that the best one always runs. Each round that a merge has waited doubles its worth, so none waits for ever.
 pub fn rank<'a>(merges: impl Iterator<Item = (&'a Merge, u32)>, budget: u64) -> Vec<usize> {
     let worth = |merge: &Merge| (merge.reads_saved() as f64 + 0.5) / (merge.bytes as f64 + FIXED_COST);
     let scored = merges

@@ -18,7 +18,7 @@ pub struct Workload {
     /// The length of the run.
     pub appends: usize,
     /// Merges are planned and applied after every so many appends. It must not be 0.
-    pub appends_per_cycle: usize,
+    pub appends_per_round: usize,
     /// The simulated time between two appends, which also decides how many anchors each one spans.
     pub append_interval: Duration,
     /// The share of appends whose anchors lie anywhere in the past.
@@ -160,7 +160,7 @@ pub fn simulate(workload: &Workload, policy: &Policy) -> Outcome {
         outcome.mean_fragments += mean_fragments / workload.appends as f64;
         outcome.steps.push(Step { mean_fragments, write_amplification: outcome.write_amplification });
 
-        if (append + 1) % workload.appends_per_cycle == 0 {
+        if (append + 1) % workload.appends_per_round == 0 {
             let moment =
                 Moment { now: workload.append_interval.saturating_mul(append as u32 + 1), quiet_for: Duration::ZERO };
             for group in &mut groups {

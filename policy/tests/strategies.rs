@@ -125,7 +125,7 @@ fn tiered_stays_within_its_bounds_for_appends_of_any_size() {
         let workload = Workload {
             shape: Shape::Uniform { cells: 16, rows, record_bytes },
             appends: 200,
-            appends_per_cycle: 1,
+            appends_per_round: 1,
             append_interval: Duration::from_secs(1),
             late_share: 0.0,
             header_bytes: 0,

@@ -51,7 +51,7 @@ async fn workload(context: &Context, arguments: &Simulate) -> Result<Workload> {
     let workload = Workload {
         shape: Shape::Uniform { cells: arguments.cells, rows: arguments.rows, record_bytes: arguments.record_bytes },
         appends: arguments.appends,
-        appends_per_cycle: arguments.appends_per_cycle,
+        appends_per_round: arguments.appends_per_cycle,
         append_interval: arguments.append_interval,
         late_share: arguments.late_percent / 100.0,
         header_bytes: arguments.header_bytes,

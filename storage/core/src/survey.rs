@@ -64,7 +64,7 @@ pub struct Field {
     pub skipped: Option<String>,
     /// Why the field cannot be compacted: it is damaged, or in a form that cannot be carried over.
     pub refused: Option<String>,
-    /// Why some fragments or upkeep are held.
+    /// Why some of its fragments, or some of its upkeep, must wait.
     pub held: Option<String>,
     /// Any merge in this field would let the format shorten its lineage, and it is time to.
     pub wants_rewrite: bool,

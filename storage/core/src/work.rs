@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, Field, Key, RowAccount, Survey, Upkeep};
 
-/// One planned merge or upkeep, with the survey that its positions refer to.
+/// One planned merge or piece of upkeep, with the survey that its positions refer to.
 #[derive(Clone)]
 pub struct Task {
     /// The version that the task was planned on, which may no longer be current.
@@ -16,7 +16,7 @@ pub struct Task {
     pub field: usize,
     /// A position in that field's groups.
     pub group: usize,
-    /// The position of the field's upkeep that this is, in which case `group` means nothing.
+    /// A position in that field's upkeep, or `None` for a merge. If it is set, `group` means nothing.
     pub upkeep: Option<usize>,
     /// Which fragments of the group are read, and where outputs are cut.
     pub merge: Merge,
@@ -47,7 +47,7 @@ impl Task {
 /// Figures by name, which are added up name by name.
 pub type Counts = std::collections::BTreeMap<String, u64>;
 
-/// A finished merge: "replace these entries with those". It applies to any version that still has its inputs.
+/// A finished task: "replace these entries with those". It applies to any version that still has its inputs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Edit {
     /// The name of the task's field, since a position would not hold in a later version.

@@ -150,7 +150,7 @@ impl<'a> Holds<'a> {
         }
     }
 
-    /// Takes away the upkeep that must not be done. One that somebody wants leaves a note.
+    /// Takes away the upkeep that must not be done. Where somebody wants it, a note is left.
     pub fn hold_upkeep(&self, fields: &mut [Field]) {
         for (field, described) in self.own.fields.iter().zip(fields) {
             for upkeep in std::mem::take(&mut described.upkeep) {

@@ -132,7 +132,7 @@ impl Revision {
         removed.into_iter().flatten().collect()
     }
 
-    /// The upkeep that made it, if that is one which changes the registry.
+    /// The kind of upkeep that made it, if that kind changes the registry.
     pub fn registry_upkeep(&self) -> Option<UpkeepKind> {
         let upkeep = [
             (self.flushed.is_some(), FLUSH),

@@ -51,7 +51,7 @@ impl Cutoffs {
         }
     }
 
-    /// The same history, for a round that sees only some of the inputs.
+    /// The same history, for a pass that sees only some of the inputs.
     pub fn keeping_tombstones(self) -> Cutoffs {
         Cutoffs { settled_below: 0, ..self }
     }

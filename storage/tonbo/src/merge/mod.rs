@@ -1,7 +1,7 @@
 //! Runs one planned merge of SSTs.
 
 pub mod history;
-pub mod rounds;
+pub mod passes;
 
 use std::collections::BTreeSet;
 
@@ -11,7 +11,7 @@ use crate::codec::manifest::{OWN_NAME, Sst, Stats, sst_key};
 use crate::codec::writer::{Shape, Written};
 use crate::edit::Replacement;
 use crate::merge::history::Cutoffs;
-use crate::merge::rounds::{Merge, Merged};
+use crate::merge::passes::{Merge, Merged};
 use crate::settings::Options;
 use crate::version::content::Listing;
 use crate::version::tip::Tip;

@@ -7,7 +7,7 @@ use crate::codec::manifest::Sst;
 use crate::edit::{Replacement, ReplacementByPaths};
 use crate::merge;
 use crate::merge::history::Cutoffs;
-use crate::merge::rounds::Merge;
+use crate::merge::passes::Merge;
 use crate::settings::Options;
 use crate::verify;
 use crate::version::content::Listing;

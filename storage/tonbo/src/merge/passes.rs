@@ -1,4 +1,4 @@
-//! Merges SSTs into scratch files, in as many rounds as the memory asks for, and accounts for their rows.
+//! Merges SSTs into scratch files, in as many passes as the memory asks for, and accounts for their rows.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use crate::codec::writer::{Shape, SstWriter, Written};
 use crate::merge::history::{Cutoffs, Reason};
 use crate::version::content::{Content, Listing};
 
-/// More SSTs than fit into the read memory are merged in rounds.
+/// More SSTs than fit into the read memory are merged in passes.
 const MAX_READ_MEMORY: u64 = 40 << 20;
 const SCRATCH_FILE: &str = "a scratch file";
 
@@ -37,9 +37,9 @@ pub struct Merged {
     pub dropped_tombstone: Option<u64>,
 }
 
-/// An SST that waits for its round. Those of round 0 are the table's; the others are in scratch space.
+/// An SST that waits for its pass. Those of pass 0 are the table's; the others are in scratch space.
 struct Waiting {
-    round: u32,
+    pass: u32,
     files: Vec<Input>,
 }
 
@@ -62,18 +62,18 @@ impl Merge<'_> {
                 Some(merger) => merger,
                 None => merger.insert(Merger::new(&self.table.primary_key_columns, &files[0])?),
             };
-            waiting.push(Waiting { round: 0, files });
+            waiting.push(Waiting { pass: 0, files });
             if position + 1 == self.inputs.len() {
                 merged.written = merged.run_round(io, merger, waiting, self.shape, self.cutoffs).await?;
                 break;
             }
-            // As in counting, a full set of one round becomes one input of the next.
-            while waiting.len() >= fan_in && waiting[waiting.len() - fan_in].round == waiting[waiting.len() - 1].round {
+            // As in counting, a full set of one pass becomes one input of the next.
+            while waiting.len() >= fan_in && waiting[waiting.len() - fan_in].pass == waiting[waiting.len() - 1].pass {
                 let set = waiting.split_off(waiting.len() - fan_in);
-                let round = set[0].round + 1;
+                let pass = set[0].pass + 1;
                 let shape = Shape { files: 1, ..self.shape };
                 let written = merged.run_round(io, merger, set, shape, self.cutoffs.keeping_tombstones()).await?;
-                waiting.push(Waiting { round, files: reopen(written)? });
+                waiting.push(Waiting { pass, files: reopen(written)? });
             }
         }
         Ok(merged)
@@ -101,7 +101,7 @@ impl Merged {
         shape: Shape,
         cutoffs: Cutoffs,
     ) -> Result<Vec<Written>> {
-        let (rounds, files): (Vec<u32>, Vec<Vec<Input>>) = set.into_iter().map(|sst| (sst.round, sst.files)).unzip();
+        let (passes, files): (Vec<u32>, Vec<Vec<Input>>) = set.into_iter().map(|sst| (sst.pass, sst.files)).unzip();
         let mut writer = SstWriter::new(io.store(), &merger.codec, merger.schema.clone(), shape);
         let mut dropped: BTreeMap<Reason, RowCount> = BTreeMap::new();
         let keep_or_drop = |entry: Entry<'_>| {
@@ -113,9 +113,9 @@ impl Merged {
             Ok(())
         };
         let read = merger.run(io, files, keep_or_drop).await.map_err(blame_scratch_on_us)?;
-        for (round, count) in rounds.into_iter().zip(read) {
-            // What an earlier round wrote has been counted where that round read it.
-            if round == 0 {
+        for (pass, count) in passes.into_iter().zip(read) {
+            // What an earlier pass wrote has been counted where that pass read it.
+            if pass == 0 {
                 self.rows.read += count;
             }
         }
