@@ -1,15 +1,12 @@
-//! Deleting objects that nothing refers to any more. The format says which they are.
+//! Objects that nothing refers to any more, as a format reports them, and the rules for what has to stay.
 
 use std::time::Duration;
 
 use async_trait::async_trait;
 use serde::Serialize;
 
-use crate::{Error, ErrorKind, Format, Key, Lease, LeaseState, Listed, Result, Store};
+use crate::{Error, Key, Listed, Result, Store};
 
-/// Between batches the leases are renewed and the format checks its pointers again.
-const BATCH: usize = 256;
-const LEASE: Duration = Duration::from_secs(120);
 /// A commit moves its pointer within this time of writing its version.
 const COMMIT_TIME: Duration = Duration::from_secs(60);
 
@@ -85,7 +82,7 @@ pub struct HistoryReport {
 pub struct TrimReport {
     /// The Refs whose history starts afresh.
     pub refs: Vec<String>,
-    /// Branches that were merged, and share no ancestor with their trunk afterwards.
+    /// Branches that were merged, and share no ancestor afterwards with the Ref that they were merged into.
     pub detached: Vec<String>,
     /// The Refs that cannot be trimmed yet.
     pub waiting: Vec<WaitingTrim>,
@@ -142,45 +139,4 @@ impl Garbage {
     pub fn bytes(&self) -> u64 {
         self.objects.iter().map(|object| object.bytes).sum()
     }
-}
-
-async fn hold(leases: &[Lease]) -> Result<()> {
-    for lease in leases {
-        if let LeaseState::Elsewhere { owner, .. } = lease.hold_for_command(LEASE).await? {
-            let message = format!(
-                "the daemon {owner} holds the lease on this store, and its unpublished merges look like garbage; stop it, then retry"
-            );
-            return Err(Error::new(ErrorKind::Locked, message));
-        }
-    }
-    Ok(())
-}
-
-/// Finds and deletes garbage while holding `leases`, which keeps our own daemons out.
-pub async fn collect_garbage(
-    format: &dyn Format,
-    store: &Store,
-    retention: Retention,
-    leases: &[Lease],
-) -> Result<Garbage> {
-    let outcome = async {
-        hold(leases).await?;
-        let garbage = format.find_garbage(store, retention).await?;
-        if let Some(preparation) = &garbage.preparation {
-            hold(leases).await?;
-            preparation.run(store).await?;
-        }
-        for batch in garbage.objects.chunk_by(|left, right| left.kind == right.kind).flat_map(|kind| kind.chunks(BATCH))
-        {
-            hold(leases).await?;
-            format.delete_garbage(store, &garbage.witness, batch).await?;
-        }
-        Ok(garbage)
-    }
-    .await;
-    for lease in leases {
-        // A lease that cannot be released runs out by itself.
-        let _ = lease.release().await;
-    }
-    outcome
 }

@@ -1,6 +1,7 @@
 //! What every format builds on: the format trait, store access and the errors that callers act on.
 
 mod clock;
+mod collection;
 pub mod document;
 mod error;
 mod format;
@@ -27,11 +28,10 @@ mod verification;
 mod work;
 
 pub use clock::{Clock, Entropy, SystemClock};
+pub use collection::collect_garbage;
 pub use error::{Error, ErrorKind, Result};
 pub use format::{Dataset, Format};
-pub use garbage::{
-    Garbage, GarbageObject, HistoryReport, Preparation, Retention, TrimReport, WaitingTrim, collect_garbage,
-};
+pub use garbage::{Garbage, GarbageObject, HistoryReport, Preparation, Retention, TrimReport, WaitingTrim};
 pub use in_doubt::InDoubt;
 pub use lease::{Lease, LeaseState, Owner};
 pub use lineage::{Lineage, LineageCut, Uncuttable};

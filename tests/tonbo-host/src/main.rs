@@ -1,6 +1,7 @@
 //! An application that embeds Tonbo. It answers each JSON line on standard input with `{"ok": …}` or
 //! `{"error": …}`. The first line opens the table, and the end of the input ends the process.
 
+mod error;
 mod rows;
 mod values;
 
@@ -14,9 +15,8 @@ use tonbo::db::{
     S3Spec,
 };
 
+use crate::error::Result;
 use crate::rows::Layout;
-
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// Opening replays the WAL from its floor. With large segments that would restore rows that a merge has lost.
 const WAL_SEGMENT_BYTES: usize = 4096;

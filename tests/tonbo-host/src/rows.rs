@@ -9,7 +9,8 @@ use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use serde_json::{Value, json};
 use tonbo::db::{Expr, ScalarValue};
 
-use crate::{Result, values};
+use crate::error::Result;
+use crate::values;
 
 const FIXED_WIDTH: i32 = 8;
 /// `value`, `time` and `text`.

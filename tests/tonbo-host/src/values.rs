@@ -10,7 +10,7 @@ use arrow_buffer::{NullBuffer, OffsetBuffer};
 use arrow_cast::cast;
 use arrow_schema::{DataType, Field, FieldRef};
 
-use crate::Result;
+use crate::error::Result;
 
 /// A number that this divides gives a null, where the field allows one.
 const NULL_EVERY: u64 = 5;

@@ -16,10 +16,11 @@ use object_store::local::LocalFileSystem;
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 
+use super::Key;
+use super::answers::{Swap, check_limit};
 use super::marker::{self, Marker};
 use super::ownership::Ownership;
 use super::scratch::{Scratch, TempFile};
-use super::{Key, Swap, check_limit};
 use crate::{Error, ErrorKind, Result};
 
 /// A writer holds a pointer's lock for microseconds, so this long means that it is stuck.

@@ -1,11 +1,13 @@
 //! One store, on a local disk or in an S3 bucket: reads, listings and the compare-and-swap of a pointer.
 //! Bulk data goes through [`crate::TaskIo`].
 
+mod answers;
 mod key;
 mod local;
 mod location;
 mod marker;
 mod objects;
+mod options;
 mod ownership;
 mod probe;
 mod remote;
@@ -14,10 +16,10 @@ mod scratch;
 
 use std::fs::File;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
+pub use answers::{Listed, Swap, Versioned};
 use bytes::Bytes;
 pub use key::Key;
 use local::Local;
@@ -25,57 +27,11 @@ pub use location::Location;
 use object_store::ObjectStore;
 use objects::Objects;
 pub use objects::{Request, tally_requests};
+pub use options::StoreOptions;
 use remote::Remote;
 pub(crate) use scratch::TempFile;
 
 use crate::{Entropy, Error, Result};
-
-/// How a store is reached, apart from where it is.
-#[derive(Clone, Debug, PartialEq)]
-pub struct StoreOptions {
-    /// How many requests may be under way at once.
-    pub max_requests: usize,
-    /// Where a remote store's outputs and spills wait. A local store uses its own disk.
-    pub scratch_dir: PathBuf,
-    /// Whether to ask the cloud's instance metadata service when no other credentials are set.
-    pub instance_credentials: bool,
-}
-
-impl Default for StoreOptions {
-    fn default() -> StoreOptions {
-        StoreOptions { max_requests: 64, scratch_dir: std::env::temp_dir(), instance_credentials: false }
-    }
-}
-
-/// An object's content, with what is needed to replace exactly that content.
-#[derive(Clone, Debug)]
-pub struct Versioned {
-    /// The whole object, as it was when it was read.
-    pub bytes: Bytes,
-    etag: Option<String>,
-}
-
-/// One entry of a listing.
-#[derive(Clone, Debug)]
-pub struct Listed {
-    /// The full name below the store's root, whatever prefix was listed.
-    pub key: Key,
-    /// The object's length.
-    pub bytes: u64,
-    /// Since the Unix epoch.
-    pub modified: Duration,
-}
-
-/// How a compare-and-swap ended.
-#[derive(Debug)]
-pub enum Swap {
-    /// The new content is in place, and durable.
-    Done,
-    /// The condition failed. On S3 that can be the answer to a resend of a write that landed.
-    Rejected,
-    /// The write may have landed, may still land, or may be lost.
-    Unknown(Error),
-}
 
 /// Keeps other local writers off a pointer until it is dropped. A remote store has conditional PUTs instead.
 pub struct SwapLock {
@@ -314,11 +270,4 @@ impl Store {
     pub(crate) fn count(&self, kind: Request) {
         self.0.objects.count(kind);
     }
-}
-
-fn check_limit(key: &Key, len: u64, limit: u64) -> Result<()> {
-    if len > limit {
-        return Err(Error::damaged(key, format!("the object is {len} bytes long, over the limit of {limit}")));
-    }
-    Ok(())
 }

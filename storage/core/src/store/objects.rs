@@ -11,7 +11,8 @@ use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt};
 use tokio::sync::Semaphore;
 
-use super::{Key, Listed};
+use super::Key;
+use super::answers::Listed;
 use crate::{Error, Result};
 
 /// The kinds by which requests are counted. Access to a local store is counted in the same terms.

@@ -1,8 +1,9 @@
 //! Finds out whether a store enforces conditional writes. Some accept the headers and ignore them, and on those a
 //! publish could silently undo a writer's commit.
 
+use super::Key;
+use super::answers::{Swap, Versioned};
 use super::remote::Remote;
-use super::{Key, Swap, Versioned};
 use crate::{Error, Result};
 
 pub(super) async fn run(remote: &Remote, key: &Key) -> Result<()> {

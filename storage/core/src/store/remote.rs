@@ -9,8 +9,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{Attribute, GetOptions, MultipartUpload, ObjectStoreExt, PutMode, PutOptions, UpdateVersion};
 use tokio::sync::{OnceCell, oneshot};
 
+use super::Key;
+use super::answers::{Swap, Versioned, check_limit};
 use super::objects::{Objects, Request, path_of};
-use super::{Key, StoreOptions, Swap, Versioned, check_limit};
+use super::options::StoreOptions;
 use crate::{BACKGROUND, Error, Meter, Result, Spool};
 
 const PUT_ATTEMPTS: u32 = 5;
