@@ -1,6 +1,9 @@
 //! A small writer and reader of a one-field dataset, for the demo and for simulations. It commits as the SDK does:
 //! one bucket per touched cell and one Manifest per append.
 
+#[cfg(feature = "testing")]
+mod delete;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -147,31 +150,6 @@ impl DemoDataset {
         io.settle().await?;
         snapshot.fields[0].apply(&[&change.to_value()]).map_err(Error::usage)?;
         self.commit(tip, Draft::new(&snapshot, &Cutting::NEVER)?, "append").await
-    }
-
-    /// Fails with a conflict if the Ref moves meanwhile.
-    #[cfg(feature = "testing")]
-    pub async fn delete(&self, anchors: &[u64]) -> Result<()> {
-        use crate::codec::cbor::Cbor;
-
-        let tip = self.target.read_required().await?;
-        let mut draft = Draft::new(&Snapshot::load(&self.store, tip.manifest, None).await?, &Cutting::NEVER)?;
-        let now = self.clock.now().as_millis() as u64;
-        let list = cbor::map([
-            ("kind", "dreamdb.tombstone-list.v1".into()),
-            (
-                "anchors",
-                cbor::list(
-                    anchors.iter().map(|&anchor| cbor::map([("anchor", anchor.into()), ("deleted_at", now.into())])),
-                ),
-            ),
-            ("parents", cbor::list(tombstones::head(&draft.manifest)?)),
-            ("issued_at", now.into()),
-        ]);
-        let list = NewObject::new(tombstones::DIRECTORY, cbor::encode(list));
-        draft.manifest.registry.set(tombstones::REGISTRY_KEY, cbor::map([("head", list.address.hash.into())]));
-        write_objects(&self.store, &[list]).await?;
-        self.commit(tip, draft, "delete").await
     }
 
     /// Every row that is not deleted, in anchor order, with every hash checked.
