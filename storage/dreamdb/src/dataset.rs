@@ -13,21 +13,16 @@ use crate::branches::{Holds, Relatives};
 use crate::codec::hash::Hash;
 use crate::codec::objects::NewObject;
 use crate::edit::patch::Patch;
-use crate::lineage;
-use crate::merge;
 use crate::publish::commit::write_objects;
-use crate::publish::proof;
-use crate::publish::{self, Errand, Ground, Prepared};
-use crate::settings::{CONSOLIDATE, Options, PURGE};
-use crate::settings::{ON_REQUEST, SCHEMA};
+use crate::publish::{self, Errand, Ground, Prepared, proof};
+use crate::settings::{CONSOLIDATE, ON_REQUEST, Options, PURGE, SCHEMA};
 use crate::source_lineage::SourceLineage;
-use crate::survey;
 use crate::upkeep::{UpkeepPlanner, purge};
-use crate::verify;
 use crate::version::mirror::Mirror;
 use crate::version::refs::{self, Ref, Tip};
 use crate::version::snapshot::Snapshot;
 use crate::version::swap::Move;
+use crate::{lineage, merge, survey, verify};
 
 pub struct DreamDataset {
     store: Store,

@@ -2,7 +2,6 @@
 //! A decoder may refuse its input, but must not panic; and what it accepts must survive being written again.
 
 use crate::codec::bucket::Headers;
-use crate::codec::cbor;
 use crate::codec::change::Change;
 use crate::codec::graph::{self, GraphIndex};
 use crate::codec::hash::Hash;
@@ -12,13 +11,14 @@ use crate::codec::objects::Coverage;
 use crate::codec::pages::{IndexEntry, parse_page};
 use crate::codec::scalar::{self, ScalarEntry, ScalarType};
 use crate::codec::spatial::{Cell, Entry, Layout, Modality};
-use crate::codec::tombstones;
 use crate::codec::vector::{Compressor, Partitioner};
+use crate::codec::{cbor, tombstones};
 use crate::edit::revision::Revision;
+use crate::verify::manifest::decode_checked;
 
 /// Decodes a Manifest, advances each of its Tracks, and checks that the result can be read again.
 pub fn manifest(bytes: &[u8]) {
-    let _ = crate::verify::manifest::decode_checked(bytes);
+    let _ = decode_checked(bytes);
     let Ok(mut manifest) = cbor::decode(bytes).and_then(Manifest::parse) else { return };
     let nodes = manifest.tracks.active.clone();
     for node in &nodes {

@@ -10,8 +10,7 @@ use parking_lot::Mutex;
 
 use crate::codec::manifest::{self, LOCK, Manifest, Pointer};
 use crate::merge::{self, Folded};
-use crate::publish;
-use crate::publish::commit;
+use crate::publish::{self, commit};
 use crate::settings::{Options, SCHEMA};
 use crate::stamp::{self, Stamps};
 use crate::survey::describe;

@@ -11,15 +11,14 @@ use parking_lot::Mutex;
 use crate::codec::log::{Log, Position, Transaction};
 use crate::codec::manifest::{Table, sst_key};
 use crate::edit::{Detail, Replacement};
-use crate::merge;
 use crate::publish::own_outputs::{OwnOutputs, keys_of};
 use crate::publish::upgrade::upgrade;
 use crate::publish::{self, NextVersion};
 use crate::settings::{Options, SCHEMA};
 use crate::survey::{self, TimeSpans};
-use crate::verify;
 use crate::version::content::Listing;
 use crate::version::tip::Tip;
+use crate::{merge, verify};
 
 pub struct TonboTable {
     store: Store,

@@ -7,13 +7,11 @@ use arrow_schema::{DataType, TimeUnit};
 use compactd_policy::{Fragment, Group, Span};
 use compactd_storage::{Error, ErrorKind, Field, Reading, Result, Store};
 use parquet::arrow::parquet_to_arrow_schema;
-
 use parquet::file::statistics::Statistics;
 
-use crate::codec::footer;
 use crate::codec::guard::guarded;
-use crate::codec::keys;
 use crate::codec::manifest::{OWN_NAME, Sst, Stats, Table, Version, sst_key};
+use crate::codec::{footer, keys};
 use crate::settings::Settings;
 use crate::version::content::{Listing, Stamp};
 

@@ -2,11 +2,10 @@
 
 use compactd_storage::Key;
 
-use crate::codec::graph;
 use crate::codec::hash::Hash;
 use crate::codec::scalar::ScalarType;
 use crate::codec::spatial::{Cell, Modality};
-use crate::codec::tombstones;
+use crate::codec::{graph, tombstones};
 
 /// What names an object goes before that object.
 pub const DELETION_ORDER: [&str; 10] =

@@ -14,6 +14,7 @@ use crate::codec::cbor::{self, Cbor, Parsed};
 use crate::codec::hash::Hash;
 use crate::codec::manifest::{History, Manifest, TRIM_KEY};
 use crate::codec::objects::{Address, NewObject};
+use crate::codec::tombstones;
 use crate::publish::commit::write_objects;
 use crate::verify::manifest::{decode_checked, load_checked};
 use crate::version::refs::Ref;
@@ -145,7 +146,7 @@ async fn copy_of(
     let mut manifest = Address::manifest(tip).load(store, parse).await?;
     manifest.parents.clear();
     if is_planted("trim_drops_tombstones") {
-        manifest.registry.remove(crate::codec::tombstones::REGISTRY_KEY);
+        manifest.registry.remove(tombstones::REGISTRY_KEY);
     }
     Ok(manifest.encode(u64::try_from(now.as_nanos()).unwrap_or(u64::MAX), "trim-history"))
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use compactd_storage::{Error, ErrorKind, Result, RowCount, Store, TaskIo};
 use futures::future::join_all;
 
-use crate::codec::cbor::{Cbor, Parsed};
+use crate::codec::cbor::{self, Cbor, Parsed};
 use crate::codec::change::Change;
 use crate::codec::graph::GraphTrack;
 use crate::codec::hash::Hash;
@@ -111,9 +111,9 @@ fn check_manifest(intent: &Intent, after: &Manifest) -> Parsed<()> {
         let Ok(name) = name.text() else { continue };
         // A text index is bound anew, which the check of its field looks at.
         let may_differ = is_revised(name) || name.starts_with("text.");
-        let kept = after.registry.find(name).map(|kept| crate::codec::cbor::encode(kept.clone()));
+        let kept = after.registry.find(name).map(|kept| cbor::encode(kept.clone()));
         let is_missing = kept.is_none() && !entry.is_null();
-        if is_missing || (!may_differ && kept.is_some_and(|kept| kept != crate::codec::cbor::encode(entry.clone()))) {
+        if is_missing || (!may_differ && kept.is_some_and(|kept| kept != cbor::encode(entry.clone()))) {
             return Err(format!("the registry's entry `{name}` was not carried over"));
         }
     }

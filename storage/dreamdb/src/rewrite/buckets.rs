@@ -10,9 +10,7 @@ use compactd_storage::{ErrorKind, Result, RowCount, TaskIo};
 
 use super::sorter::Sorter;
 use super::tournament::Tournament;
-use crate::codec::bucket::count_rows;
-use crate::codec::bucket::{BucketWriter, Written};
-use crate::codec::bucket::{Fragments, cursor_memory, preferred_step};
+use crate::codec::bucket::{BucketWriter, Fragments, Written, count_rows, cursor_memory, preferred_step};
 use crate::codec::spatial::{Entry, SpatialTrack};
 
 const MIN_STEP: usize = 16 << 10;

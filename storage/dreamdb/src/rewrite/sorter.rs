@@ -5,9 +5,7 @@ use std::sync::Arc;
 use compactd_storage::{Error, Result, Spool, TaskIo};
 
 use super::tournament::Tournament;
-use crate::codec::bucket::{BucketWriter, Written};
-use crate::codec::bucket::{Cursor, Records};
-use crate::codec::bucket::{Extent, Stream};
+use crate::codec::bucket::{BucketWriter, Cursor, Extent, Records, Stream, Written};
 
 /// More memory saves little: with these, a second pass starts only beyond two gigabytes in one cell.
 const MAX_RUN_BYTES: usize = 12 << 20;

@@ -15,7 +15,7 @@ use crate::codec::cbor::{self, Cbor};
 use crate::codec::hash::Hash;
 use crate::codec::hot_shard::{self, HotShard};
 use crate::codec::manifest::{Manifest, Node};
-use crate::codec::objects::Address;
+use crate::codec::objects::{Address, TrackDir};
 use crate::codec::spatial::Entry;
 use crate::codec::tombstones::{self, Tombstones};
 use crate::version::snapshot::{Content, FieldState, Snapshot};
@@ -103,7 +103,7 @@ fn registered_objects(manifest: &Manifest) -> BTreeSet<Address> {
         }
         if let (Ok(modality), Ok(index)) = (name.text(), entry.get("text_index", Cbor::address))
             && let Some(node) = manifest.tracks.active.first()
-            && let Ok(dir) = crate::codec::objects::TrackDir::new(node.key.timeline, modality)
+            && let Ok(dir) = TrackDir::new(node.key.timeline, modality)
         {
             addresses.insert(dir.object("text-index", index));
         }

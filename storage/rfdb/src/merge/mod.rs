@@ -15,8 +15,7 @@ use crate::codec::manifest::{Descriptor, Kind, Level, Manifest};
 use crate::codec::segment::encode;
 use crate::merge::inputs::{Digest, Input, Inputs};
 use crate::merge::winners::{StoredCopy, deleted_keys, winners};
-use crate::planted;
-use crate::verify;
+use crate::{planted, verify};
 
 /// Outputs wait here for their ids, which can only be chosen under the lock.
 pub const STAGED: &str = "compactd/staged";

@@ -9,8 +9,7 @@ use serde::de::DeserializeOwned;
 
 use crate::codec::manifest::{self, Compaction, Delta, Descriptor, INDEX, Index, Kind, Manifest, Snapshot};
 use crate::merge::{Folded, STAGED};
-use crate::planted;
-use crate::verify;
+use crate::{planted, verify};
 
 /// Where each document is staged.
 #[derive(Clone)]

@@ -17,11 +17,10 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
 
 use crate::codec::dictionaries::working_schema;
-use crate::codec::fingerprint;
-use crate::codec::footer;
 use crate::codec::guard::guarded;
 use crate::codec::keys::{COMMIT_COLUMN, KeyCodec};
 use crate::codec::manifest::{Sst, sst_key};
+use crate::codec::{fingerprint, footer};
 
 /// A batch of a merge ends at whichever comes first.
 const BATCH_ROWS: u64 = 2048;

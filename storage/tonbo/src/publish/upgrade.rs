@@ -5,13 +5,12 @@ use compactd_storage::{Result, RowCount, Store, TaskIo};
 
 use crate::codec::manifest::Sst;
 use crate::edit::{Replacement, ReplacementByPaths};
-use crate::merge;
 use crate::merge::history::Cutoffs;
 use crate::merge::passes::Merge;
 use crate::settings::Options;
-use crate::verify;
 use crate::version::content::Listing;
 use crate::version::tip::Tip;
+use crate::{merge, verify};
 
 /// The same replacement with its inputs known by content; `None` if it does not stand for the table's rows.
 pub async fn upgrade(

@@ -5,18 +5,18 @@ use std::fs::File;
 use std::sync::Arc;
 
 use compactd_storage::{Error, Result, TaskIo};
-use parquet::basic::SortOrder;
+use parquet::basic::{SortOrder, Type};
 use parquet::bloom_filter::Sbbf;
 use parquet::column::page::PageReader;
 use parquet::column::reader::ColumnReaderImpl;
 use parquet::data_type::{
     AsBytes, BoolType, ByteArrayType, DataType, DoubleType, FixedLenByteArrayType, FloatType, Int32Type, Int64Type,
 };
+use parquet::errors::ParquetError;
 use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
 use parquet::file::page_index::column_index::{ColumnIndexMetaData, PrimitiveColumnIndex};
 use parquet::file::page_index::offset_index::PageLocation;
 use parquet::file::serialized_reader::SerializedPageReader;
-use parquet::{basic::Type, errors::ParquetError};
 
 use crate::codec::dictionaries::is_fixed_size_dictionary;
 use crate::codec::footer;

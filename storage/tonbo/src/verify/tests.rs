@@ -12,6 +12,7 @@ use serde_json::json;
 
 use super::check_ssts;
 use crate::codec::manifest::{Sst, Stats, Table};
+use crate::test_writer;
 
 /// Easy to find among the bytes of a file.
 const BASE: i64 = 0x0101_0101_0101_0100;
@@ -99,7 +100,7 @@ impl Fixture {
             stats: self.stats,
             wal_segments: None,
         };
-        let table: Table = crate::test_writer::table();
+        let table: Table = test_writer::table();
         Ok(check_ssts(&io, &table, &[sst]).await?.rows)
     }
 

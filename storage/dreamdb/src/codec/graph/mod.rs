@@ -4,13 +4,13 @@ mod vamana;
 
 use ciborium::Value;
 use compactd_storage::{Error, Result, RowCount, Store, StoredObject, TaskIo, is_planted};
-pub use vamana::{Graph, GraphNode};
 
 use crate::codec::cbor::{self, Cbor, Parsed};
 use crate::codec::hash::Hash;
 use crate::codec::limits;
 use crate::codec::objects::{Address, NewObject, StoredTrack, TrackDir};
 use crate::codec::vector::floats;
+pub use vamana::{Graph, GraphNode};
 
 const PAGE_HEADER_LEN: usize = 192;
 const ROOT_IN_HEADER: std::ops::Range<usize> = 32..65;

@@ -6,13 +6,13 @@ mod node;
 
 use ciborium::Value;
 use compactd_storage::{Result, Store};
-pub use history::{History, TRIM_KEY};
-pub use lineage::{Ancestry, LINEAGE_LIMIT, Tracks, parse_link};
-pub use node::{Node, NodeKey};
 
 use crate::codec::cbor::{self, Cbor, Parsed};
 use crate::codec::hash::Hash;
 use crate::codec::objects::{Address, Coverage, NewObject};
+pub use history::{History, TRIM_KEY};
+pub use lineage::{Ancestry, LINEAGE_LIMIT, Tracks, parse_link};
+pub use node::{Node, NodeKey};
 
 /// The key of a field's registry entry that records the health of its index.
 pub const HEALTH_KEY: &str = "index_health";

@@ -10,16 +10,17 @@ use std::sync::Arc;
 use ciborium::Value;
 use compactd_policy::{Fragment, Group};
 use compactd_storage::{Error, Result, Store, is_planted};
-pub use entry::{ScalarEntry, ScalarType};
-#[cfg(feature = "testing")]
-pub use pack::parse_set;
-pub use pack::{AnchorSets, check_pack_len, count_rows, read_pack, set_of, write_pack};
 
 use crate::codec::cbor::{self, Cbor, Parsed};
 use crate::codec::change::Change;
 use crate::codec::hash::Hash;
 use crate::codec::objects::{Coverage, NewObject, StoredTrack, TrackDir};
 use crate::codec::pages::{self, IndexEntry, Page};
+
+pub use entry::{ScalarEntry, ScalarType};
+#[cfg(feature = "testing")]
+pub use pack::parse_set;
+pub use pack::{AnchorSets, check_pack_len, count_rows, read_pack, set_of, write_pack};
 
 const BTREE_FORM: &str = "scalar-btree-v1";
 /// The one group of a scalar field.

@@ -10,14 +10,15 @@ use std::sync::Arc;
 use ciborium::Value;
 use compactd_policy::{Fragment, Group};
 use compactd_storage::{Error, Result, Store, is_planted};
-pub use entry::{Cell, Entry};
-pub use layout::{Layout, Modality};
 
 use crate::codec::cbor::{self, Cbor, Parsed};
 use crate::codec::change::Change;
 use crate::codec::hash::Hash;
 use crate::codec::objects::{Coverage, NewObject, StoredTrack, TrackDir};
 use crate::codec::pages::{self, IndexEntry, Page};
+
+pub use entry::{Cell, Entry};
+pub use layout::{Layout, Modality};
 
 #[derive(Clone)]
 pub struct SpatialTrack {

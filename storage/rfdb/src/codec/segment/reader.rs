@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::bloom;
 use super::layout::{Columns, FOOTER_LEN, FOOTER_MAGIC, HEADER_LEN, MAGIC, Record, RecordKey, VERSION, number};
 use crate::codec::manifest::Kind;
 
@@ -119,7 +120,7 @@ fn parse_strings(table: &[u8]) -> Option<Vec<&str>> {
 
 /// For the tests of the check before a publish: where the bits of the first Bloom filter of a valid segment start.
 pub fn first_filter_bits(bytes: &[u8]) -> usize {
-    number(&bytes[bytes.len() - FOOTER_LEN..][..8]) as usize + super::bloom::HEADER_LEN
+    number(&bytes[bytes.len() - FOOTER_LEN..][..8]) as usize + bloom::HEADER_LEN
 }
 
 #[cfg(test)]
