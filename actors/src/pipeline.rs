@@ -72,7 +72,7 @@ impl Pipeline {
     /// Takes new settings. A dataset that stays keeps its lease, its work under way and the time of its last publish.
     pub fn reconfigure(&self, limits: Limits, datasets: Vec<DatasetSpec>) {
         // If the supervisor is gone, `stopped` says so.
-        drop(self.supervisor.cast(SupervisorMessage::Reconfigure(limits, datasets)));
+        drop(self.supervisor.cast(SupervisorMessage::Reconfigure(Box::new(limits), datasets)));
     }
 
     /// Resolves when the supervisor has stopped, for whatever reason.

@@ -25,7 +25,7 @@ const LONGEST_RESTART_DELAY: Duration = Duration::from_secs(30);
 
 pub enum SupervisorMessage {
     Tick,
-    Reconfigure(Limits, Vec<DatasetSpec>),
+    Reconfigure(Box<Limits>, Vec<DatasetSpec>),
     /// Ends all datasets cleanly, and then the supervisor.
     Shutdown,
 }
@@ -113,7 +113,7 @@ impl Actor for Supervisor {
                 myself.send_after(HEARTBEAT, || SupervisorMessage::Tick);
                 self.0.status.beat();
             }
-            SupervisorMessage::Reconfigure(limits, datasets) => state.reconfigure(limits, datasets),
+            SupervisorMessage::Reconfigure(limits, datasets) => state.reconfigure(*limits, datasets),
             SupervisorMessage::Shutdown => {
                 state.is_stopping = true;
                 for child in state.children.values_mut() {
