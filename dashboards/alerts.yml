@@ -23,13 +23,24 @@ groups:
           summary: "The backlog of {{ $labels.dataset }} ({{ $labels.ref }}) keeps growing"
           runbook: docs/runbook.md#compactdbackloggrowing
 
-      # A standby publishes nothing, but it does survey.
+      # Not tied to the lease: a daemon that cannot write its store cannot take the lease either.
+      - alert: CompactdFailing
+        expr: compactd_failing == 1
+        for: 15m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The {{ $labels.stage }} stage of {{ $labels.dataset }} ({{ $labels.ref }}) keeps failing"
+          runbook: docs/runbook.md#compactdfailing
+
+      # A standby publishes nothing, but it does survey. A daemon that cannot get the lease is no standby, so this also
+      # covers a fault that comes and goes, or moves between stages, too often for CompactdFailing.
       - alert: CompactdNoProgress
         expr: |
           (
             time() - compactd_last_success_timestamp_seconds > 1800
             and compactd_backlog_merges > 0
-            and compactd_lease_held == 1
+            and ignoring (reason) (compactd_lease_held == 1 or compactd_deferred{reason="lease_unavailable"} == 1)
           )
           or time() - compactd_last_survey_timestamp_seconds > 1800
         for: 15m
@@ -48,7 +59,17 @@ groups:
           summary: "Data in {{ $labels.dataset }} ({{ $labels.ref }}) is quarantined"
           runbook: docs/runbook.md#compactdquarantine
 
-      # Cuts start at 0.5 by default, and the rest can fill within minutes.
+      # Such a pattern has no dataset, and so none of the series that the other rules read.
+      - alert: CompactdPatternUnmatched
+        expr: compactd_patterns_unmatched > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A pattern in the config of compactd matches no Ref"
+          runbook: docs/runbook.md#compactdpatternunmatched
+
+      # The daemon cuts at once at 0.8, so a lineage that stays above it is not being cut.
       - alert: CompactdLineageNearlyFull
         expr: compactd_lineage_usage_ratio > 0.8
         for: 1m
@@ -67,6 +88,15 @@ groups:
         annotations:
           summary: "Over half of the lineage limit of {{ $labels.dataset }} ({{ $labels.ref }}) cannot be freed"
           runbook: docs/runbook.md#compactdlineageuncuttable
+
+      - alert: CompactdLineageHeldByBranch
+        expr: compactd_lineage_branch_held_ratio > 0.2 and compactd_lineage_usage_ratio > 0.5
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A branch keeps the lineage of {{ $labels.dataset }} ({{ $labels.ref }}) from being cut"
+          runbook: docs/runbook.md#compactdlineageheldbybranch
 
       # Beside a live writer every publish meets a conflict first, so conflicts alone mean nothing.
       - alert: CompactdPublishConflicts
@@ -98,6 +128,16 @@ groups:
         annotations:
           summary: "compactd cannot be scraped"
           runbook: docs/runbook.md#compactddown
+
+      # A restart can reset the wait of every other rule, so one in each 15 minutes could keep them all quiet.
+      - alert: CompactdRestarting
+        expr: resets(up{job="compactd"}[1h]) > 3 or increase(compactd_actor_restarts_total[1h]) > 3
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "compactd, or one of its actors, keeps restarting"
+          runbook: docs/runbook.md#compactdrestarting
 
       - alert: CompactdReloadFailed
         expr: compactd_config_last_reload_successful == 0

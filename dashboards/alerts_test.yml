@@ -98,6 +98,10 @@ tests:
   - name: "quiet: a standby"
     interval: 1m
     input_series:
+      - series: compactd_deferred{dataset="d",ref="main",reason="standby"}
+        values: 1x120
+      - series: compactd_deferred{dataset="d",ref="main",reason="lease_unavailable"}
+        values: 0x120
       - series: compactd_backlog_merges{dataset="d",ref="main"}
         values: 3x120
       - series: compactd_lease_held{dataset="d",ref="main"}
@@ -347,4 +351,158 @@ tests:
     alert_rule_test:
       - alertname: CompactdIndexUnhealthy
         eval_time: 3h
+        exp_alerts: []
+
+  - name: "fires: the lease cannot be written"
+    interval: 1m
+    input_series:
+      - series: compactd_failing{dataset="d",ref="main",stage="lease"}
+        values: 1x120
+      - series: compactd_failing{dataset="d",ref="main",stage="survey"}
+        values: 0x120
+      - series: compactd_lease_held{dataset="d",ref="main"}
+        values: 0x120
+    alert_rule_test:
+      - alertname: CompactdFailing
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, stage: lease, severity: critical}
+            exp_annotations:
+              summary: "The lease stage of d (main) keeps failing"
+              runbook: docs/runbook.md#compactdfailing
+
+  - name: "quiet: a short outage"
+    interval: 1m
+    input_series:
+      - series: compactd_failing{dataset="d",ref="main",stage="survey"}
+        values: 0x110 1x9
+    alert_rule_test:
+      - alertname: CompactdFailing
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "fires: the lease comes and goes, and nothing is published"
+    interval: 1m
+    input_series:
+      - series: compactd_backlog_merges{dataset="d",ref="main"}
+        values: 3x120
+      - series: compactd_lease_held{dataset="d",ref="main"}
+        values: 1x9 0x9 1x9 0x9 1x9 0x9 1x9 0x9 1x9 0x9 1x9 0x9 1x9 0x9
+      - series: compactd_deferred{dataset="d",ref="main",reason="lease_unavailable"}
+        values: 0x9 1x9 0x9 1x9 0x9 1x9 0x9 1x9 0x9 1x9 0x9 1x9 0x9 1x9
+      - series: compactd_last_success_timestamp_seconds{dataset="d",ref="main"}
+        values: 0x120
+      - series: compactd_last_survey_timestamp_seconds{dataset="d",ref="main"}
+        values: 0+60x120
+    alert_rule_test:
+      - alertname: CompactdNoProgress
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, severity: critical}
+            exp_annotations:
+              summary: "Compaction of d (main) makes no progress"
+              runbook: docs/runbook.md#compactdnoprogress
+
+  - name: "fires: a pattern stays without a Ref"
+    interval: 1m
+    input_series:
+      - series: compactd_patterns_unmatched
+        values: 1x120
+    alert_rule_test:
+      - alertname: CompactdPatternUnmatched
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "A pattern in the config of compactd matches no Ref"
+              runbook: docs/runbook.md#compactdpatternunmatched
+
+  - name: "quiet: a Ref has appeared"
+    interval: 1m
+    input_series:
+      - series: compactd_patterns_unmatched
+        values: 1x100 0x19
+    alert_rule_test:
+      - alertname: CompactdPatternUnmatched
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "fires: a branch holds much of a filling lineage"
+    interval: 1m
+    input_series:
+      - series: compactd_lineage_branch_held_ratio{dataset="d",ref="main"}
+        values: 0.3x120
+      - series: compactd_lineage_usage_ratio{dataset="d",ref="main"}
+        values: 0.6x120
+    alert_rule_test:
+      - alertname: CompactdLineageHeldByBranch
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {dataset: d, ref: main, severity: warning}
+            exp_annotations:
+              summary: "A branch keeps the lineage of d (main) from being cut"
+              runbook: docs/runbook.md#compactdlineageheldbybranch
+
+  - name: "quiet: a branch holds much, but there is room"
+    interval: 1m
+    input_series:
+      - series: compactd_lineage_branch_held_ratio{dataset="d",ref="main"}
+        values: 0.3x120
+      - series: compactd_lineage_usage_ratio{dataset="d",ref="main"}
+        values: 0.4x120
+    alert_rule_test:
+      - alertname: CompactdLineageHeldByBranch
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "quiet: a branch holds little"
+    interval: 1m
+    input_series:
+      - series: compactd_lineage_branch_held_ratio{dataset="d",ref="main"}
+        values: 0.1x120
+      - series: compactd_lineage_usage_ratio{dataset="d",ref="main"}
+        values: 0.6x120
+    alert_rule_test:
+      - alertname: CompactdLineageHeldByBranch
+        eval_time: 2h
+        exp_alerts: []
+
+  - name: "fires: the process dies every ten minutes"
+    interval: 1m
+    input_series:
+      - series: up{job="compactd"}
+        values: 1x8 0 1x8 0 1x8 0 1x8 0 1x8 0 1x8 0 1x8 0 1x8 0 1x8 0 1x8 0 1x8 0 1x8 0 1x8 0
+    alert_rule_test:
+      - alertname: CompactdRestarting
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {job: compactd, severity: warning}
+            exp_annotations:
+              summary: "compactd, or one of its actors, keeps restarting"
+              runbook: docs/runbook.md#compactdrestarting
+
+  - name: "fires: an actor dies every ten minutes"
+    interval: 1m
+    input_series:
+      - series: compactd_actor_restarts_total
+        values: 0x9 1x9 2x9 3x9 4x9 5x9 6x9 7x9 8x9 9x9 10x9 11x9 12x9
+    alert_rule_test:
+      - alertname: CompactdRestarting
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "compactd, or one of its actors, keeps restarting"
+              runbook: docs/runbook.md#compactdrestarting
+
+  - name: "quiet: one restart of each"
+    interval: 1m
+    input_series:
+      - series: up{job="compactd"}
+        values: 1x100 0 1x18
+      - series: compactd_actor_restarts_total
+        values: 0x105 1x14
+    alert_rule_test:
+      - alertname: CompactdRestarting
+        eval_time: 2h
         exp_alerts: []

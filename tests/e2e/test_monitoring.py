@@ -2,10 +2,7 @@
 
 import json
 import re
-import socket
 import subprocess
-import urllib.parse
-import urllib.request
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,10 +10,10 @@ import pytest
 
 from support import datasets
 from support.daemon import daemon, dataset_config
-from support.wait import TIMEOUT_SECONDS, wait_until
+from support.prometheus import DASHBOARDS, prometheus
+from support.wait import TIMEOUT_SECONDS
 
 ROOT = Path(__file__).parents[2]
-DASHBOARDS = ROOT / "dashboards"
 RULES = (DASHBOARDS / "alerts.yml").read_text()
 ALERTS = re.findall(r"- alert: (\w+)", RULES)
 
@@ -69,36 +66,6 @@ def add_graph_and_hot_shard(store):
     dataset.append_many([datasets.one_cell_row(0)], hot=True)
 
 
-@contextmanager
-def prometheus(directory, target):
-    """Runs the shipped config and rules with shorter times, and yields a function that evaluates a query."""
-    shipped = (DASHBOARDS / "prometheus.yml").read_text()
-    config, targets = re.subn(r"targets: .*", f'targets: ["{target}"]', shipped)
-    assert targets == 1
-    (directory / "prometheus.yml").write_text(re.sub(r"_interval: \w+", "_interval: 500ms", config))
-    (directory / "alerts.yml").write_text(re.sub(r"\bfor: \w+", "for: 1s", RULES))
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-
-    def query(expression):
-        url = f"http://{address}/api/v1/query?{urllib.parse.urlencode({'query': expression})}"
-        with urllib.request.urlopen(url, timeout=TIMEOUT_SECONDS) as response:
-            return json.load(response)["data"]["result"]
-
-    log_file = directory / "prometheus.log"
-    command = ["prometheus", "--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"]
-    with (
-        log_file.open("wb") as log,
-        subprocess.Popen([*command, f"--web.listen-address={address}"], cwd=directory, stderr=log) as process,
-    ):
-        try:
-            wait_until(lambda: "Server is ready" in log_file.read_text(), "Prometheus is ready")
-            yield query
-        finally:
-            process.kill()
-            print(log_file.read_text())
-
-
 def test_promtool_accepts_the_config_and_passes_the_cases():
     promtool("check", "config", DASHBOARDS / "prometheus.yml")
     promtool("check", "rules", DASHBOARDS / "alerts.yml")
@@ -129,6 +96,12 @@ def test_what_is_named_is_exported_and_what_is_exported_is_documented(fragmented
     for path in [DASHBOARDS / "alerts.yml", DASHBOARDS / "grafana.json", ROOT / "docs/runbook.md"]:
         assert metrics_named_in(path) <= {sample.name for sample in scrape.samples()}, path
 
+    page, manual = (ROOT / "daemon/src/page/page.js").read_text(), (ROOT / "docs/runbook.md").read_text()
+    for label in ("reason", "stage"):
+        for value in {sample.labels[label] for sample in scrape.samples() if label in sample.labels}:
+            assert f"`{value}`" in manual
+            assert f"\n  {value}: " in page or f'=== "{value}"' in page
+
 
 def test_series_start_at_zero_and_do_not_grow_with_cells(store, tmp_path, psi):
     def series(scrape):
@@ -156,7 +129,8 @@ def test_prometheus_fires_the_fragment_alert_until_compaction_has_run(store, tmp
     add_graph_and_hot_shard(store)
     alert = 'ALERTS{alertname="CompactdFragmentCountHigh",alertstate="firing"}'
 
-    with held_back(tmp_path, store, psi) as running, prometheus(tmp_path, running.address) as query:
+    with held_back(tmp_path, store, psi) as running, prometheus(tmp_path, running.address) as server:
+        query = server.query
         running.wait_until(lambda: query(alert), "the alert fires")
         assert store.worst_cell() == 65
 

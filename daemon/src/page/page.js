@@ -9,9 +9,19 @@ const DEFERRALS = {
   memory: "memory is short",
   io_stall: "the machine is stalled on IO",
   disk_throughput: "the disk is busy",
+  pressure_unknown: "the sample of the machine's load is late",
   publish_interval: "waiting out the publish interval",
   writer_active: "a writer is active",
   locked: "the dataset is locked",
+  lease_unavailable: "the lease cannot be read or written, so perhaps no daemon works on this dataset",
+  retry: "waiting to try again after a failure",
+};
+const STAGES = {
+  survey: "the dataset cannot be opened, read or planned",
+  lease: "the lease cannot be taken or renewed",
+  merge: "a merge cannot read its inputs or write its output",
+  publish: "finished work cannot be committed",
+  lineage: "a lineage that is about to fill cannot be cut",
 };
 
 const byId = (id) => document.getElementById(id);
@@ -85,7 +95,7 @@ function fieldView(field) {
     ),
     note("Refused", field.refused, "bad"),
     note("Held", field.held, "warn"),
-    note("Advice", field.advice, "warn"),
+    field.advice !== "none" && note("Advice", field.advice, "warn"),
     field.uncuttable && muted(`${bytes(field.uncuttable.bytes)} of lineage cannot be cut: ${field.uncuttable.reason}`),
     field.heat?.tiles.length > 0 && heatMap(field.heat),
   );
@@ -96,13 +106,16 @@ function lineageView({ used, limit }) {
   return [`${((100 * used) / limit).toFixed(1)}% of ${bytes(limit)}`, meter];
 }
 
+const deferral = ({ deferred }) => DEFERRALS[deferred] ?? deferred;
+
 function stateChip(dataset) {
+  if (dataset.failing.length) return chip(`failing: ${dataset.failing.join(", ")}`, "bad");
   if (dataset.error) return chip("failing", "bad");
   if (dataset.last_survey == null) return chip("starting");
   if (dataset.deferred === "standby" || (!dataset.is_active && dataset.lease_owner)) {
     return chip(dataset.lease_owner ? `standby: ${dataset.lease_owner} has the lease` : "standby", "warn");
   }
-  if (dataset.deferred) return chip(`deferred: ${DEFERRALS[dataset.deferred] ?? dataset.deferred}`, "warn");
+  if (dataset.deferred) return chip(`deferred: ${deferral(dataset)}`, "warn");
   if (dataset.running.length) return chip("merging", "good");
   return chip(dataset.backlog_merges ? "work pending" : "idle", "good");
 }
@@ -122,7 +135,10 @@ function datasetView(dataset, now) {
       stateChip(dataset),
       quarantinedTotal > 0 && chip(`${count(quarantinedTotal)} quarantined`, "bad"),
     ),
+    dataset.failing.map((stage) => note(`Failing ${stage}`, STAGES[stage] ?? "see the log", "bad")),
     note("Last error", dataset.error, "bad"),
+    // An error takes the chip, which would otherwise give this reason.
+    dataset.error && dataset.deferred !== "standby" && note("Deferred", deferral(dataset), "warn"),
     facts([
       ["Fragments", count(dataset.fields.reduce((sum, field) => sum + field.fragments, 0))],
       ["Backlog", `${plural(dataset.backlog_merges, "merge")}, ${bytes(dataset.backlog_bytes)}`],
@@ -173,6 +189,11 @@ function pressureView(pressure) {
   );
 }
 
+function patternsView(unmatched) {
+  const advice = "Check the ref key in the config file, and that the store can be listed. The log has the details.";
+  return element("section", "card", note(`No Ref matches ${plural(unmatched, "pattern")}`, advice, "warn"));
+}
+
 function render(report) {
   byId("version").textContent = `${report.version} · updated ${new Date(report.now * 1000).toLocaleTimeString()}`;
   // Replacing the nodes would drop the selection of someone who is copying a cause.
@@ -183,7 +204,8 @@ function render(report) {
   }
   const datasets = report.datasets.map((dataset) => datasetView(dataset, report.now));
   if (!datasets.length) datasets.push(element("p", "card", "No datasets yet."));
-  byId("status").replaceChildren(pressureView(report.pressure), ...datasets);
+  const patterns = report.unmatched_patterns > 0 ? [patternsView(report.unmatched_patterns)] : [];
+  byId("status").replaceChildren(pressureView(report.pressure), ...patterns, ...datasets);
 }
 
 function showOutage(error) {
