@@ -1,11 +1,10 @@
 //! From the configured datasets, some of them patterns, to the Refs that the pipeline compacts.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
-use compactd_actors::{DatasetId, DatasetSpec, Opener};
+use compactd_actors::{DatasetId, DatasetSpec, Limits, Opener};
 use compactd_config::{Config, DatasetConfig};
-use compactd_storage::{Location, RawSettings, Result, Store, StoreOptions};
+use compactd_storage::{Error, Location, RawSettings, Result, Store, StoreOptions};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use wildmatch::WildMatch;
@@ -13,8 +12,16 @@ use wildmatch::WildMatch;
 use crate::context::Context;
 use crate::formats;
 
-/// The Refs of each store that has a pattern.
-type Listings = BTreeMap<Location, Vec<String>>;
+/// What is known of the Refs of a store that has a pattern.
+#[derive(Clone, Default, PartialEq)]
+struct Listing {
+    /// As last listed.
+    names: Vec<String>,
+    /// The latest try has failed, so there may be others.
+    is_stale: bool,
+}
+
+type Listings = BTreeMap<Location, Listing>;
 
 /// All that a dataset is opened with.
 #[derive(PartialEq)]
@@ -61,7 +68,7 @@ impl Discovery {
             self.watchers.spawn(keep_listing(
                 location.clone(),
                 config.store.clone(),
-                config.limits.interval,
+                config.limits.clone(),
                 self.listings.clone(),
             ));
         }
@@ -109,10 +116,13 @@ impl Discovery {
     fn report_unmatched(&mut self, context: &Context, listings: &Listings) {
         let reported = std::mem::take(&mut self.unmatched);
         let patterns = context.config.datasets.iter().filter(|dataset| dataset.is_pattern());
-        let unmatched: Vec<_> = patterns.filter(|pattern| matches(pattern, listings).next().is_none()).collect();
+        let fresh = |pattern: &DatasetConfig| listings.get(&pattern.location).filter(|listing| !listing.is_stale);
+        let unmatched: Vec<_> = patterns
+            .filter(|pattern| fresh(pattern).is_none() || matches(pattern, listings).next().is_none())
+            .collect();
         context.runtime.status.set_unmatched_patterns(unmatched.len());
         for pattern in unmatched {
-            let Some(names) = listings.get(&pattern.location) else { continue };
+            let Some(Listing { names, .. }) = fresh(pattern) else { continue };
             let id = (pattern.name.clone(), pattern.ref_name.clone());
             if !reported.contains(&id) {
                 let found =
@@ -126,25 +136,30 @@ impl Discovery {
 
 fn matches<'a>(pattern: &DatasetConfig, listings: &'a Listings) -> impl Iterator<Item = &'a String> + use<'a> {
     let glob = WildMatch::new(&pattern.ref_name);
-    listings.get(&pattern.location).into_iter().flatten().filter(move |name| glob.matches(name))
+    listings
+        .get(&pattern.location)
+        .into_iter()
+        .flat_map(|listing| &listing.names)
+        .filter(move |name| glob.matches(name))
 }
 
-async fn keep_listing(
-    location: Location,
-    options: StoreOptions,
-    interval: Duration,
-    listings: watch::Sender<Listings>,
-) {
+async fn keep_listing(location: Location, options: StoreOptions, limits: Limits, listings: watch::Sender<Listings>) {
     let mut store = None;
     loop {
-        match list(&mut store, &location, &options).await {
-            Ok(names) => {
-                _ = listings
-                    .send_if_modified(|listings| listings.insert(location.clone(), names.clone()) != Some(names))
+        let listed = tokio::time::timeout(limits.stall_timeout, list(&mut store, &location, &options)).await;
+        let listed = listed.unwrap_or_else(|_| Err(Error::unavailable("no answer within `stall_timeout`")));
+        let before = listings.borrow().get(&location).cloned();
+        let listing = match listed {
+            Ok(names) => Listing { names, is_stale: false },
+            Err(error) => {
+                tracing::error!(dataset = %location, %error, "listing Refs failed");
+                Listing { is_stale: true, ..before.clone().unwrap_or_default() }
             }
-            Err(error) => tracing::error!(dataset = %location, %error, "listing Refs failed"),
+        };
+        if before.as_ref() != Some(&listing) {
+            listings.send_modify(|listings| drop(listings.insert(location.clone(), listing)));
         }
-        tokio::time::sleep(interval).await;
+        tokio::time::sleep(limits.interval).await;
     }
 }
 

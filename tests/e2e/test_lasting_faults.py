@@ -305,3 +305,19 @@ def test_a_pattern_fires_its_alert_until_a_ref_matches(fragmented, monitor, tmp_
         running.wait_until(lambda: tenant.worst_cell() == 1, "the new Ref is compacted")
         running.wait_until(lambda: not server.query("ALERTS"), "the alert has cleared")
         assert json.loads(running.get("/status.json"))["unmatched_patterns"] == 0
+
+
+def test_a_listing_that_begins_to_fail_is_not_taken_for_the_last_good_one(s3_store, tmp_path):
+    datasets.raw(s3_store)
+    with proxy_to(s3_store.endpoint) as proxy:
+        config = dataset_config(s3_store.via(proxy.endpoint)) | {"ref": "*"}
+        with daemon(tmp_path, config) as running:
+            running.wait_for_metric("compactd_publishes_total", 1)
+            assert running.scrape().total("compactd_patterns_unmatched") == 0
+            passes = proxy.hook
+
+            proxy.hook = lambda request: Response(403) if "list-type" in request.target else None
+            running.wait_for_metric("compactd_patterns_unmatched", 1)
+
+            proxy.hook = passes
+            running.wait_for_metric("compactd_patterns_unmatched", 0)

@@ -65,7 +65,7 @@ impl StatusRegistry {
         }
         process.gauge(
             "compactd_patterns_unmatched",
-            "Patterns in the config that are not known to match any Ref.",
+            "Patterns in the config that match no Ref, or whose store cannot be listed.",
             self.unmatched_patterns() as f64,
         );
         let datasets = self.datasets();
