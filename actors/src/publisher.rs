@@ -15,8 +15,8 @@ use crate::status::DatasetEntry;
 
 /// A CAS is lost just after a writer's commit, which is the best moment to try again; so these do not wait.
 const IMMEDIATE_RETRIES: u32 = 3;
-const FIRST_CONFLICT_DELAY: Duration = Duration::from_millis(100);
-const LONGEST_CONFLICT_DELAY: Duration = Duration::from_secs(1);
+const FIRST_CONFLICT_DELAY: Duration = Duration::from_millis(50);
+const LONGEST_CONFLICT_DELAY: Duration = Duration::from_millis(200);
 /// Repeating a publish that failed in the store also settles whether it landed.
 const STORE_RETRIES: u32 = 2;
 const STORE_RETRY_DELAY: Duration = Duration::from_millis(200);

@@ -22,8 +22,8 @@ pub struct PlanContext {
     pub(crate) set_aside: InputSet,
     pub(crate) to_probe: InputSet,
     pub(crate) only_groups: Option<BTreeSet<GroupId>>,
-    /// What finished tasks have used of `max_cycle_bytes`.
-    pub(crate) finished_bytes: u64,
+    /// What started tasks have used of `max_cycle_bytes`.
+    pub(crate) spent_bytes: u64,
     /// Whether any task has started since the plan before.
     pub(crate) has_started_tasks: bool,
 }
@@ -113,7 +113,7 @@ pub(super) fn plan_with_ages(
         wanted.extend(planner.plan_field(position)?);
     }
 
-    let budget = rules.max_cycle_bytes.saturating_sub(context.finished_bytes);
+    let budget = rules.max_cycle_bytes.saturating_sub(context.spent_bytes);
     let with_ages = wanted.iter().map(|task| (&task.merge, ages.get(&age_key(task)).copied().unwrap_or(0)));
     let order = if budget > 0 { rank(with_ages, budget) } else { Vec::new() };
     let mut wanted: Vec<Option<Task>> = wanted.into_iter().map(Some).collect();

@@ -72,7 +72,7 @@ impl DreamDataset {
         Ok(Some(DreamDataset {
             store: store.clone(),
             options: options.clone(),
-            source_lineage: SourceLineage::new(store, options, &source),
+            source_lineage: SourceLineage::new(store, options, &source)?,
             source,
             target,
             cache: Mutex::default(),

@@ -19,20 +19,26 @@ pub struct SourceLineage {
     store: Store,
     options: Options,
     source: Ref,
+    /// The same store and Ref, for the frequent looks.
+    watched: Store,
+    watched_source: Ref,
     relatives: tokio::sync::Mutex<Relatives>,
     /// The latest Manifest that was measured, and its bytes of lineage.
     measured: Mutex<Option<(Hash, Option<u64>)>>,
 }
 
 impl SourceLineage {
-    pub fn new(store: &Store, options: &Options, source: &Ref) -> SourceLineage {
-        SourceLineage {
+    pub fn new(store: &Store, options: &Options, source: &Ref) -> Result<SourceLineage> {
+        let watched = store.for_watching()?;
+        Ok(SourceLineage {
+            watched_source: Ref::new(&watched, source.name())?,
+            watched,
             store: store.clone(),
             options: options.clone(),
             source: source.clone(),
             relatives: Default::default(),
             measured: Mutex::default(),
-        }
+        })
     }
 
     /// `None` if there is no lineage, or none that may be cut.
@@ -40,7 +46,7 @@ impl SourceLineage {
         if !self.options.settings.may_cut_source() {
             return Ok(None);
         }
-        let used = self.measure(self.source.read_required().await?.manifest).await?;
+        let used = self.measure(self.watched_source.read_required().await?.manifest).await?;
         Ok(used.map(|used| Lineage { used, limit: LINEAGE_LIMIT, ..Lineage::default() }))
     }
 
@@ -50,7 +56,7 @@ impl SourceLineage {
         {
             return Ok(used);
         }
-        let used = Manifest::load(&self.store, hash).await?.tracks.lineage_used();
+        let used = Manifest::load(&self.watched, hash).await?.tracks.lineage_used();
         *self.measured.lock() = Some((hash, used));
         Ok(used)
     }

@@ -113,14 +113,14 @@ impl LineageWatch {
         }
     }
 
-    /// The call that is due, if any. A publish under way may cut too, so a cut waits for it.
-    pub fn start_call(&mut self, now: Duration, is_publishing: bool) -> Option<Command> {
+    /// The call that is due, if any.
+    pub fn start_call(&mut self, now: Duration, may_cut: bool) -> Option<Command> {
         match self.call {
             Call::MeasureAt(time) if time <= now => {
                 self.call = Call::Measuring { is_outdated: false };
                 Some(Command::MeasureLineage)
             }
-            Call::CutDue if !is_publishing => {
+            Call::CutDue if may_cut => {
                 self.call = Call::Cutting;
                 Some(Command::CutLineage)
             }

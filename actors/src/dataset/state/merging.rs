@@ -47,7 +47,8 @@ impl DatasetState {
         self.tasks.awaits_worker = false;
         if self.life == Life::Running
             && self.start_obstacle(now).is_none()
-            && let Some((id, tasks)) = self.tasks.assign(self.settings.workers, |task| self.quarantine.concerns(task))
+            && let Some((id, tasks)) =
+                self.tasks.assign(now, self.settings.workers, |task| self.quarantine.concerns(task))
         {
             self.load.started(tasks.len());
             self.commands.push(Command::Assign(id, tasks));

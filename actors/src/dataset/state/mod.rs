@@ -153,7 +153,8 @@ impl DatasetState {
 
     /// Starts whatever can start now.
     fn advance(&mut self, now: Duration) {
-        if self.surveys.is_open()
+        // Nothing is written to a store that cannot even be surveyed.
+        if (self.surveys.has_succeeded || (self.surveys.is_open() && self.lineage.wants_cut()))
             && let Some(duration) = self.lease.start_try(now)
         {
             self.commands.push(Command::HoldLease(duration));

@@ -164,8 +164,10 @@ impl DatasetState {
     /// A cut that cannot wait goes before `min_publish_interval`, quiet time and the load: to reopen costs a writer
     /// less than to be refused.
     pub(super) fn watch_lineage(&mut self, now: Duration) {
-        if self.surveys.is_open() && self.lease.is_active() {
-            self.commands.extend(self.lineage.start_call(now, self.tasks.is_publishing()));
+        if self.surveys.is_open() && matches!(self.lease.role(), Role::Holder | Role::Undecided) {
+            // A publish under way may cut too.
+            let may_cut = self.lease.is_active() && !self.tasks.is_publishing();
+            self.commands.extend(self.lineage.start_call(now, may_cut));
         }
     }
 

@@ -64,6 +64,7 @@ impl DatasetState {
             Err(error) => self.survey_failed(error),
             Ok(_) if self.surveys.is_stale => self.surveys.start_by(now),
             Ok(survey) => {
+                self.surveys.has_succeeded = true;
                 self.activity.saw(now, began, &survey.version);
                 self.lineage.surveyed(now, began, survey.lineage, &self.settings);
                 self.quarantine.forget_vanished(&survey);
@@ -78,6 +79,7 @@ impl DatasetState {
         if error.kind() == ErrorKind::Usage && self.surveys.is_open() {
             self.give_up_work();
             self.surveys.handle = Handle::Closed;
+            self.surveys.has_succeeded = false;
             self.lease.give_up();
             self.health.recover(Stage::Lease);
             self.commands.push(Command::ReleaseLease);
@@ -96,7 +98,7 @@ impl DatasetState {
             set_aside,
             to_probe,
             only_groups,
-            finished_bytes: self.tasks.finished_bytes(),
+            spent_bytes: self.tasks.spent_bytes(now),
             has_started_tasks: self.tasks.take_has_started(),
         };
         self.surveys.phase = Phase::Planning { began: now };

@@ -39,6 +39,8 @@ pub struct OnlySurvey {
 pub struct Surveys {
     pub handle: Handle,
     pub phase: Phase,
+    /// Whether any survey has, since the dataset was opened.
+    pub has_succeeded: bool,
     /// What is under way began before a publish or a reload, and so its result must not be used.
     pub is_stale: bool,
     /// Work waits for the next plan, so a publish should too.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Add;
 use std::sync::Arc;
+use std::time::Duration;
 
 use compactd_storage::{Edit, Task};
 
@@ -14,6 +15,9 @@ const ASSIGNMENT_TASKS: usize = 32;
 const ASSIGNMENT_BYTES: u64 = 32 << 20;
 /// How far into the queue to look for them.
 const LOOKAHEAD: usize = 8 * ASSIGNMENT_TASKS;
+
+/// An assignment that has run for this long is a long one, which must not keep small tasks from being planned.
+const LONG_RUNNING: Duration = Duration::from_secs(2);
 
 /// A number of tasks, and the bytes that they read.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -49,6 +53,8 @@ pub struct Tasks {
     /// Best first.
     queued: VecDeque<Task>,
     running: BTreeMap<AssignmentId, Vec<Task>>,
+    /// When each of them was assigned.
+    assigned_at: BTreeMap<AssignmentId, Duration>,
     finished: Vec<(Task, Edit)>,
     batch: Option<Batch>,
     /// These sums are kept up to date, because they are asked for after every event.
@@ -94,8 +100,10 @@ impl Tasks {
         !self.finished.is_empty()
     }
 
-    pub fn finished_bytes(&self) -> u64 {
-        self.finished_bytes
+    /// What the next publish holds so far, which counts against `max_cycle_bytes`.
+    pub fn spent_bytes(&self, now: Duration) -> u64 {
+        let short = self.running.iter().filter(|(id, _)| now < self.assigned_at[id] + LONG_RUNNING);
+        self.finished_bytes.saturating_add(Amount::of(short.flat_map(|(_, tasks)| tasks)).bytes)
     }
 
     pub fn has_batch(&self) -> bool {
@@ -138,6 +146,7 @@ impl Tasks {
     /// cannot take others down with it.
     pub fn assign(
         &mut self,
+        now: Duration,
         workers: usize,
         must_run_alone: impl Fn(&Task) -> bool,
     ) -> Option<(AssignmentId, Vec<Task>)> {
@@ -159,16 +168,19 @@ impl Tasks {
         self.queued_bytes = self.queued_bytes.saturating_sub(bytes);
         self.has_started = true;
         self.next_id += 1;
+        self.assigned_at.insert(self.next_id, now);
         self.running.insert(self.next_id, tasks.clone());
         Some((self.next_id, tasks))
     }
 
     /// The caller puts each of them in its next place. `None` if the assignment has been cancelled.
     pub fn take_running(&mut self, id: AssignmentId) -> Option<Vec<Task>> {
+        self.assigned_at.remove(&id);
         self.running.remove(&id)
     }
 
     pub fn take_all_running(&mut self) -> BTreeMap<AssignmentId, Vec<Task>> {
+        self.assigned_at.clear();
         std::mem::take(&mut self.running)
     }
 

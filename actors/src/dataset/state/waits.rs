@@ -21,6 +21,7 @@ impl DatasetState {
     fn access_obstacle(&self) -> Option<Wait> {
         match self.lease.role() {
             _ if !self.surveys.is_open() => Some(Wait::Deferred(Deferral::Retry)),
+            Role::Undecided if self.health.is_failing(Stage::Survey) => Some(Wait::Deferred(Deferral::Retry)),
             Role::Undecided => Some(Wait::Answer),
             Role::Standby { .. } => Some(Wait::Deferred(Deferral::Standby)),
             Role::Unavailable => Some(Wait::Deferred(Deferral::LeaseUnavailable)),

@@ -106,6 +106,15 @@ impl Store {
         if self.directory().is_some() { 1 } else { self.0.objects.max_requests() }
     }
 
+    /// A handle for looking at a pointer again and again. On a disk that costs next to nothing, and so is left out of
+    /// [`Store::requests`].
+    pub fn for_watching(&self) -> Result<Store> {
+        match self.backend() {
+            Backend::Local(_) => Store::open(self.location(), &StoreOptions::default()),
+            Backend::Remote(_) => Ok(self.clone()),
+        }
+    }
+
     /// How many requests of a kind this store has been sent.
     pub fn requests(&self, kind: Request) -> u64 {
         self.0.objects.requests(kind)
