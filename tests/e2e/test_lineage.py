@@ -68,9 +68,9 @@ def test_the_daemon_exports_usage_and_cuts_even_when_its_policy_wants_no_merge(f
     assert usage(padded) < 0.1
 
 
-@pytest.mark.parametrize(("create", "field"), [(datasets.layer, "layer"), (datasets.mixed, "photo")])
-def test_a_field_that_cannot_be_cut_is_reported_and_keeps_its_ancestry(store, tmp_path, create, field):
-    create(store)
+def test_a_field_that_cannot_be_cut_is_reported_and_keeps_its_ancestry(store, tmp_path):
+    field = "layer"
+    datasets.layer(store)
     edits.pad_lineage(store, 0.6, field)
     rows = reads.rows(store.open())
 

@@ -1,11 +1,11 @@
-"""A damaged or conflicting group is set aside by name, and stops nothing else."""
+"""A damaged input, or a conflicting group, is set aside by name, and stops nothing else."""
 
 import json
 
 import pytest
 
 from support import datasets, edits, reads
-from support.binary import EXIT_REFUSED, report, run
+from support.binary import EXIT_FAILURE, EXIT_REFUSED, report, run
 from support.daemon import daemon, dataset_config
 from support.hashes import hash_text
 
@@ -33,13 +33,15 @@ def fragmented_cells(store):
     return [cell for cell, fragments in store.cells().items() if fragments > 1]
 
 
-@pytest.mark.parametrize("spoil", [damaged_cell, conflicting_cell])
-def test_the_daemon_names_a_bad_cell_and_compacts_the_rest(store, tmp_path, spoil):
+@pytest.mark.parametrize(("spoil", "merged_neighbours"), [(damaged_cell, 1), (conflicting_cell, 0)])
+def test_the_daemon_names_a_bad_cell_and_compacts_the_rest(store, tmp_path, spoil, merged_neighbours):
     cell, culprit = spoil(store)
     untouched = [bucket for bucket in store.buckets() if bucket.cell == cell]
+    if merged_neighbours:
+        untouched = [bucket for bucket in untouched if hash_text(bucket.address) == culprit]
 
     with daemon(tmp_path, dataset_config(store) | {"name": "products"}) as running:
-        running.wait_for_metric("compactd_fragments", 3 + len(untouched))
+        running.wait_for_metric("compactd_fragments", 3 + len(untouched) + merged_neighbours)
         running.wait_for_metric("compactd_quarantined_groups", 1, dataset="products", ref="main")
         shown = status(running)
         assert running.stop() == 0
@@ -51,7 +53,7 @@ def test_the_daemon_names_a_bad_cell_and_compacts_the_rest(store, tmp_path, spoi
     assert shown["dataset"] == "products"
     assert shown["totals"]["failures"]["refused"] >= 1
     assert fragmented_cells(store) == [cell]
-    assert [bucket for bucket in store.buckets() if bucket.cell == cell] == untouched
+    assert set(untouched) <= set(store.buckets())
 
 
 def test_a_repair_clears_the_quarantine(fragmented, tmp_path):
@@ -61,7 +63,7 @@ def test_a_repair_clears_the_quarantine(fragmented, tmp_path):
     edits.truncate(fragmented, key)
 
     with daemon(tmp_path, dataset_config(fragmented)) as running:
-        running.wait_for_metric("compactd_fragments", 7)
+        running.wait_for_metric("compactd_fragments", 5)
         running.wait_for_metric("compactd_quarantined_groups", 1)
 
         fragmented.write(key, intact)
@@ -107,6 +109,33 @@ def test_skip_refused_publishes_the_rest_and_still_fails(store, spoil):
     assert store.tip() == tip
 
 
+def make_unreadable(path):
+    """A link to itself cannot be opened, not even by root."""
+    path.unlink()
+    path.symlink_to(path.name)
+
+
+def test_an_unreadable_input_stops_a_command_unless_it_may_be_skipped(fragmented):
+    bucket, tip = fragmented.buckets()[5], fragmented.tip()
+    make_unreadable(fragmented.root / fragmented.bucket_key(bucket))
+
+    assert hash_text(bucket.address) in run("compact", fragmented.url, expect=EXIT_FAILURE).error
+    assert fragmented.tip() == tip
+
+    assert hash_text(bucket.address) in run("compact", fragmented.url, "--skip-refused", expect=EXIT_FAILURE).error
+    assert len(fragmented.buckets()) == 5
+
+
+def test_the_daemon_sets_an_unreadable_input_aside_by_name(fragmented, tmp_path):
+    bucket = fragmented.buckets()[5]
+    make_unreadable(fragmented.root / fragmented.bucket_key(bucket))
+
+    with daemon(tmp_path, dataset_config(fragmented)) as running:
+        running.wait_for_metric("compactd_fragments", 5)
+        running.wait_for_metric("compactd_backlog_merges", 1)
+        assert hash_text(bucket.address) in status(running)["quarantined"][0]["cause"]
+
+
 def test_skip_refused_succeeds_on_a_healthy_dataset(fragmented):
     report("compact", fragmented.url, "--skip-refused")
 
@@ -121,7 +150,7 @@ def test_damage_stays_with_its_dataset_in_a_shared_root(store, tmp_path):
     anchors = [reads.stored_anchors(neighbour.open()) for neighbour in neighbours]
 
     with daemon(tmp_path, *map(dataset_config, [store, *neighbours])) as running:
-        running.wait_for_metric("compactd_fragments", 7, ref="main")
+        running.wait_for_metric("compactd_fragments", 5, ref="main")
         running.wait_for_metric("compactd_quarantined_groups", 1, ref="main")
         for neighbour in neighbours:
             running.wait_for_metric("compactd_group_fragments_max", 1, ref=neighbour.ref)

@@ -41,15 +41,15 @@ def test_it_shows_cells_publishes_and_the_cause_of_a_quarantine(fragmented, tmp_
     edits.flip_byte(fragmented, fragmented.bucket_key(bucket))
 
     with daemon(tmp_path, dataset_config(fragmented) | {"name": "products"}) as running:
-        running.wait_for_metric("compactd_fragments", 7)
+        running.wait_for_metric("compactd_fragments", 5)
         running.wait_for_metric("compactd_quarantined_groups", 1)
         page = rendered(running.address)
         (status,) = json.loads(running.get("/status.json"))["datasets"]
 
     assert "<h2>products</h2>" in page
-    assert "4 cells · 7 fragments" in page
+    assert "4 cells · 5 fragments" in page
     assert page.count("data-tip=") == 4
-    assert f'class="heat2" data-tip="{bucket.cell}: 4 fragments"' in page
+    assert f'class="heat1" data-tip="{bucket.cell}: 2 fragments"' in page
     assert status["recent_publishes"][0]["version"][:16] in page
     assert status["quarantined"][0]["cause"] in html.unescape(page)
     assert "unreachable" not in page

@@ -15,6 +15,7 @@ REPOSITORY = Path(__file__).resolve().parents[3]
 # Not named COMPACTD_*, because such variables override the daemon's configuration.
 BINARY = Path(os.environ.get("TEST_COMPACTD_BINARY", REPOSITORY / "target/debug/compactd")).resolve()
 
+EXIT_FAILURE = 1
 EXIT_USAGE = 2
 EXIT_LOST_CAS = 3
 EXIT_REFUSED = 4

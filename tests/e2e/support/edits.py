@@ -45,8 +45,11 @@ def make_legacy(store: Store) -> None:
         manifest["tracks"] = manifest["tracks"]["active"]
 
 
-def pad_lineage(store: Store, share: float, field: str = "embedding") -> None:
-    """Lengthens a field's ancestry, as commits would, until one more node would pass `share` of the limit."""
+def pad_lineage(store: Store, share: float, field: str = "embedding", salt: str = "") -> None:
+    """Lengthens a field's ancestry, as commits would, until one more node would pass `share` of the limit.
+
+    A field that has been padded before needs another `salt`.
+    """
 
     def key(node: Cbor) -> Cbor:
         return {name: node[name] for name in ("field", "address", "modality", "timeline")}
@@ -60,7 +63,7 @@ def pad_lineage(store: Store, share: float, field: str = "embedding") -> None:
         child = newest
         # The margin is for the arrays' longer length prefixes.
         for n in range((int(share * LINEAGE_LIMIT) - len(encode(tracks)) - 4) // step):
-            parent = newest | {"address": hash_of(f"padding {n}".encode())}
+            parent = newest | {"address": hash_of(f"padding {salt}{n}".encode())}
             tracks["lineage"].append(parent)
             tracks["edges"].append({"child": key(child), "exact_parent": key(parent)})
             child = parent

@@ -32,7 +32,8 @@ def _wait_until_idle(running: daemons.Daemon, num_refs: int) -> None:
         nonlocal num_publishes, quiet_since
         metrics = running.get("/metrics")
         surveys = _series(metrics, "last_survey_timestamp_seconds")
-        has_backlog = any(_series(metrics, "backlog_merges"))
+        # What is set aside stays in the backlog.
+        has_backlog = sum(_series(metrics, "backlog_merges")) > sum(_series(metrics, "quarantined_groups"))
         if len(surveys) < num_refs or has_backlog or _series(metrics, "publishes_total") != num_publishes:
             num_publishes = _series(metrics, "publishes_total")
             quiet_since = time.time()
