@@ -136,6 +136,25 @@ def test_the_daemon_sets_an_unreadable_input_aside_by_name(fragmented, tmp_path)
         assert hash_text(bucket.address) in status(running)["quarantined"][0]["cause"]
 
 
+def test_an_unreadable_track_stops_only_its_field(store, tmp_path):
+    datasets.mixed(store)
+    track = hash_text(store.nodes()["label"]["address"])
+    path = store.root / store.directory("label") / "track" / track
+    content = path.read_bytes()
+    make_unreadable(path)
+    assert track in run("compact", store.url, expect=EXIT_FAILURE).error
+
+    with daemon(tmp_path, dataset_config(store)) as running:
+        running.wait_for_metric("compactd_publishes_total", 1)
+        running.wait_for_metric("compactd_backlog_merges", 1)
+        assert track in status(running)["quarantined"][0]["cause"]
+        path.unlink()
+        path.write_bytes(content)
+        running.wait_for_metric("compactd_backlog_merges", 0)
+    assert store.worst_cell() == 1
+    assert report("verify", store.url)["ok"]
+
+
 def test_skip_refused_succeeds_on_a_healthy_dataset(fragmented):
     report("compact", fragmented.url, "--skip-refused")
 

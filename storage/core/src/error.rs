@@ -39,12 +39,13 @@ pub struct Error {
     message: String,
     /// The object at fault.
     object: Option<String>,
+    is_denial: bool,
 }
 
 impl Error {
     /// An error that blames no particular object.
     pub fn new(kind: ErrorKind, message: impl Display) -> Error {
-        Error { kind, message: message.to_string(), object: None }
+        Error { kind, message: message.to_string(), object: None, is_denial: false }
     }
 
     /// A failure of the store or the system, which may be gone at the next try.
@@ -94,6 +95,16 @@ impl Error {
     /// A failed system call, as in "cannot `action` `object`".
     pub fn io(action: &str, object: impl Display, cause: impl Display) -> Error {
         Error { object: Some(object.to_string()), ..Error::unavailable(format!("cannot {action} {object}: {cause}")) }
+    }
+
+    /// Notes whether the store works, and only will not hand out this one object.
+    pub(crate) fn with_denial(self, is_denial: bool) -> Error {
+        Error { is_denial, ..self }
+    }
+
+    /// Whether one object stays out of reach until an operator acts, as for want of a permission.
+    pub fn is_denial(&self) -> bool {
+        self.is_denial
     }
 
     /// How the caller should react.

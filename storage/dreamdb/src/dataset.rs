@@ -20,6 +20,7 @@ use crate::source_lineage::SourceLineage;
 use crate::upkeep::{UpkeepPlanner, purge};
 use crate::version::mirror::Mirror;
 use crate::version::refs::{self, Ref, Tip};
+use crate::version::snapshot::OnDenial;
 use crate::version::snapshot::Snapshot;
 use crate::version::swap::Move;
 use crate::{lineage, merge, survey, verify};
@@ -111,7 +112,8 @@ impl DreamDataset {
                 ))
             }
         };
-        let mut view = Snapshot::load(&self.store, tips.source.manifest, previous.as_deref()).await?;
+        let on_denial = if self.options.settings.is_daemon { OnDenial::RefuseField } else { OnDenial::Fail };
+        let mut view = Snapshot::load_with(&self.store, tips.source.manifest, previous.as_deref(), on_denial).await?;
         let mut cache = self.cache.lock();
         (cache.snapshot, cache.mirror) = (Some(Arc::new(view.clone())), mirror.clone());
         drop(cache);

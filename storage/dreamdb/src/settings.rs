@@ -56,6 +56,8 @@ pub struct Settings {
     pub keeps_inherited: bool,
     /// Whether a survey may store the baseline of an index that has none.
     pub records_baselines: bool,
+    /// A daemon works around a field that it may not read. A command fails on it, as on any error of the store.
+    pub is_daemon: bool,
     /// The upkeep that the operator has asked for.
     pub asked_upkeep: Option<UpkeepKind>,
     /// The operator has asked for a part of a flush.
@@ -88,6 +90,7 @@ impl Settings {
             record_health: raw.get("record_health", switch)?.unwrap_or(false),
             keeps_inherited: false,
             records_baselines: true,
+            is_daemon: true,
             asked_upkeep: None,
             flushes_fields_apart: false,
             retrain: RetrainShape::default(),
@@ -113,6 +116,7 @@ impl Settings {
         settings.health_interval = (options.purpose == Purpose::Inspection).then_some(Duration::ZERO);
         settings.purge_deleted_share = None;
         settings.records_baselines = false;
+        settings.is_daemon = false;
         if let Purpose::Upkeep(request) = &options.purpose {
             settings.asked_upkeep = ON_REQUEST.iter().copied().find(|kind| kind.name == request.name);
             settings.flushes_fields_apart = request.is_partial;

@@ -12,7 +12,7 @@ use crate::lineage;
 use crate::publish::{self, Errand, Ground};
 use crate::settings::Options;
 use crate::version::refs::Ref;
-use crate::version::snapshot::Snapshot;
+use crate::version::snapshot::{OnDenial, Snapshot};
 use crate::version::swap::Move;
 
 pub struct SourceLineage {
@@ -84,7 +84,7 @@ impl SourceLineage {
         // On a disk this makes the writer wait, so it can neither fill the lineage nor come first.
         let lock = self.source.lock().await?;
         let tip = self.source.read_required().await?;
-        let view = &Snapshot::load(&self.store, tip.manifest, known).await?;
+        let view = &Snapshot::load_with(&self.store, tip.manifest, known, OnDenial::RefuseField).await?;
         let mut commit = None;
         if self.options.settings.may_cut_source() && view.manifest.mirrored(self.source.name()).is_none() {
             let ground = Ground {

@@ -15,6 +15,7 @@ use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
 
 use super::Key;
 use super::answers::{Swap, check_limit};
@@ -64,7 +65,10 @@ impl Local {
         match opened.map(File::from).and_then(|file| Ok((file.metadata()?, file))) {
             Ok((metadata, file)) => Ok(metadata.is_file().then_some((file, metadata.len()))),
             Err(cause) if is_absent(&cause) => Ok(None),
-            Err(cause) => Err(Error::io("open", key, cause)),
+            Err(cause) => {
+                let is_denial = matches!(Errno::from_io_error(&cause), Some(Errno::ACCESS | Errno::PERM | Errno::LOOP));
+                Err(Error::io("open", key, cause).with_denial(is_denial))
+            }
         }
     }
 

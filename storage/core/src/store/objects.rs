@@ -125,6 +125,7 @@ impl Objects {
         message.truncate(message.find("<StringToSign").or(message.find("<CanonicalRequest")).unwrap_or(message.len()));
         let message = self.secrets.iter().fold(message, |message, secret| message.replace(secret, "[redacted]"));
         Error::io(action, object, message.split_whitespace().collect::<Vec<_>>().join(" "))
+            .with_denial(matches!(cause, object_store::Error::PermissionDenied { .. }))
     }
 
     pub async fn get_range(&self, key: &Key, range: Range<u64>) -> Result<Bytes> {

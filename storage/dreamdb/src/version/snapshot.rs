@@ -49,14 +49,32 @@ pub enum Content {
     Refused(Error),
 }
 
+/// What to do if the store denies us a field's index.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum OnDenial {
+    /// Unless the previous snapshot has refused the same Track. What an unread branch needs cannot be known.
+    Fail,
+    /// As for damage, so that the other fields go on.
+    RefuseField,
+}
+
 impl Snapshot {
     /// Reads only the Tracks and pages that `previous` does not have. A damaged field does not stop the others.
     pub async fn load(store: &Store, hash: Hash, previous: Option<&Snapshot>) -> Result<Snapshot> {
+        Snapshot::load_with(store, hash, previous, OnDenial::Fail).await
+    }
+
+    pub async fn load_with(
+        store: &Store,
+        hash: Hash,
+        previous: Option<&Snapshot>,
+        on_denial: OnDenial,
+    ) -> Result<Snapshot> {
         let manifest = match previous.filter(|previous| previous.hash == hash) {
             Some(previous) => previous.manifest.clone(),
             None => Arc::new(Manifest::load(store, hash).await?),
         };
-        Snapshot::of_manifest(store, hash, manifest, previous).await
+        Snapshot::load_fields(store, hash, manifest, previous, on_denial).await
     }
 
     /// As [`Snapshot::load`], for a Manifest that has been read.
@@ -66,10 +84,24 @@ impl Snapshot {
         manifest: Arc<Manifest>,
         previous: Option<&Snapshot>,
     ) -> Result<Snapshot> {
+        Snapshot::load_fields(store, hash, manifest, previous, OnDenial::Fail).await
+    }
+
+    async fn load_fields(
+        store: &Store,
+        hash: Hash,
+        manifest: Arc<Manifest>,
+        previous: Option<&Snapshot>,
+        on_denial: OnDenial,
+    ) -> Result<Snapshot> {
         let load_field = async |node: &Node| {
             let before = previous.and_then(|previous| previous.field_like(node)).filter(|before| !before.is_revised);
+            let was_refused =
+                before.is_some_and(|before| before.node == *node && matches!(before.content, Content::Refused(_)));
+            let may_refuse = on_denial == OnDenial::RefuseField || was_refused;
             let content = match load_content(store, (hash, &manifest), node, before).await {
                 Err(error) if error.kind() == ErrorKind::Refused => Content::Refused(error),
+                Err(error) if error.is_denial() && may_refuse => Content::Refused(error),
                 loaded => loaded?,
             };
             Ok(FieldState { node: node.clone(), content, is_revised: false, is_purged: false })
