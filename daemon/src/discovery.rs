@@ -1,6 +1,7 @@
 //! From the configured datasets, some of them patterns, to the Refs that the pipeline compacts.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
 
 use compactd_actors::{DatasetId, DatasetSpec, Limits, Opener};
 use compactd_config::{Config, DatasetConfig};
@@ -11,6 +12,9 @@ use wildmatch::WildMatch;
 
 use crate::context::Context;
 use crate::formats;
+
+/// A new Ref may be bulk-loaded at once, and fill its lineage within `interval`.
+const LOCAL_LISTING_DELAY: Duration = Duration::from_secs(1);
 
 /// What is known of the Refs of a store that has a pattern.
 #[derive(Clone, Default, PartialEq)]
@@ -145,6 +149,12 @@ fn matches<'a>(pattern: &DatasetConfig, listings: &'a Listings) -> impl Iterator
 
 async fn keep_listing(location: Location, options: StoreOptions, limits: Limits, listings: watch::Sender<Listings>) {
     let mut store = None;
+    let delay = if matches!(location, Location::Directory(_)) {
+        limits.interval.min(LOCAL_LISTING_DELAY)
+    } else {
+        limits.interval
+    };
+    let mut logged_at: Option<Instant> = None;
     loop {
         let listed = tokio::time::timeout(limits.stall_timeout, list(&mut store, &location, &options)).await;
         let listed = listed.unwrap_or_else(|_| Err(Error::unavailable("no answer within `stall_timeout`")));
@@ -152,14 +162,17 @@ async fn keep_listing(location: Location, options: StoreOptions, limits: Limits,
         let listing = match listed {
             Ok(names) => Listing { names, is_stale: false },
             Err(error) => {
-                tracing::error!(dataset = %location, %error, "listing Refs failed");
+                if logged_at.is_none_or(|logged_at| logged_at.elapsed() >= limits.interval) {
+                    tracing::error!(dataset = %location, %error, "listing Refs failed");
+                    logged_at = Some(Instant::now());
+                }
                 Listing { is_stale: true, ..before.clone().unwrap_or_default() }
             }
         };
         if before.as_ref() != Some(&listing) {
             listings.send_modify(|listings| drop(listings.insert(location.clone(), listing)));
         }
-        tokio::time::sleep(limits.interval).await;
+        tokio::time::sleep(delay).await;
     }
 }
 

@@ -58,6 +58,8 @@ pub struct Plan {
     pub tasks: Vec<Task>,
     /// Wanted too, but over `max_cycle_bytes`.
     pub postponed: Vec<Task>,
+    /// The bytes of each merge that would be wanted, if branches did not hold its inputs.
+    pub held_merges: Vec<u64>,
     /// As the format's own tools count cells.
     pub cells_examined: u64,
     /// Whole fields that cannot be compacted.
@@ -98,7 +100,8 @@ pub(super) fn plan_with_ages(
     ages: &Ages,
 ) -> Result<Plan> {
     check_only_field(survey, rules)?;
-    let mut planner = Planner { survey, rules, context, groups_left: rules.max_groups.unwrap_or(usize::MAX) };
+    let groups_left = rules.max_groups.unwrap_or(usize::MAX);
+    let mut planner = Planner { survey, rules, context, groups_left, held_merges: Vec::new() };
     let (mut wanted, mut refused, mut cells_examined) = (Vec::new(), Vec::new(), 0);
     for (position, field) in survey.fields.iter().enumerate() {
         if rules.only_field.as_ref().is_some_and(|name| !field.is_named(name)) {
@@ -123,6 +126,7 @@ pub(super) fn plan_with_ages(
         survey: survey.clone(),
         tasks,
         postponed: wanted.into_iter().flatten().collect(),
+        held_merges: planner.held_merges,
         cells_examined,
         refused,
         unknown_fields: rules.field_policies.keys().filter(is_unknown).cloned().collect(),
@@ -135,6 +139,7 @@ struct Planner<'a> {
     context: &'a PlanContext,
     /// How many more groups `max_groups` allows.
     groups_left: usize,
+    held_merges: Vec<u64>,
 }
 
 impl Planner<'_> {
@@ -193,6 +198,12 @@ impl Planner<'_> {
             let free = context.mask(field, group);
             let merges = plan_group(&free, policy, context.moment);
             self.groups_left -= usize::from(!merges.is_empty());
+            if merges.is_empty() && field.held.is_some() && group.fragments.iter().any(|fragment| fragment.is_held) {
+                let mut unheld = group.clone();
+                unheld.fragments.iter_mut().for_each(|fragment| fragment.is_held = false);
+                let wanted = plan_group(&context.mask(field, &unheld), policy, context.moment);
+                self.held_merges.extend(wanted.iter().map(|merge| merge.bytes));
+            }
             needs_any_merge &= merges.is_empty();
             tasks.extend(merges.into_iter().map(|merge| task(position, None, merge)));
             if needs_any_merge

@@ -28,10 +28,12 @@ pub enum Deferral {
     LeaseUnavailable,
     /// Something has failed, and is tried again after a delay.
     Retry,
+    /// A branch that has not been merged needs the inputs as they are.
+    Branch,
 }
 
 impl Deferral {
-    pub(super) const ALL: [Deferral; 11] = [
+    pub(super) const ALL: [Deferral; 12] = [
         Deferral::DiskSpace,
         Deferral::Memory,
         Deferral::IoStall,
@@ -43,6 +45,7 @@ impl Deferral {
         Deferral::Standby,
         Deferral::LeaseUnavailable,
         Deferral::Retry,
+        Deferral::Branch,
     ];
 
     /// The `reason` label.
@@ -59,6 +62,7 @@ impl Deferral {
             Deferral::Standby => "standby",
             Deferral::LeaseUnavailable => "lease_unavailable",
             Deferral::Retry => "retry",
+            Deferral::Branch => "branch",
         }
     }
 }

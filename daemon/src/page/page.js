@@ -15,6 +15,7 @@ const DEFERRALS = {
   locked: "the dataset is locked",
   lease_unavailable: "the lease cannot be read or written, so perhaps no daemon works on this dataset",
   retry: "waiting to try again after a failure",
+  branch: "a branch needs the fragments as they are",
 };
 const STAGES = {
   survey: "the dataset cannot be opened, read or planned",

@@ -54,6 +54,11 @@ impl LeaseKeeper {
         *self.role() == Role::Holder
     }
 
+    /// Whether the lease has been asked for in vain.
+    pub fn is_lacking(&self) -> bool {
+        matches!(self.role(), Role::Standby { .. } | Role::Unavailable)
+    }
+
     pub fn other_owner(&self) -> Option<String> {
         match self.role() {
             Role::Standby { owner } => Some(owner.clone()),

@@ -10,6 +10,8 @@ use crate::dataset::protocol::{Command, Settings};
 
 /// However slowly the lineage grows, one burst of commits could fill it from here.
 const NEARLY_FULL: f64 = 0.8;
+/// If a writer gets this far, the holder of the lease has not cut in time, and may be hung or dead.
+const HOLDER_IS_LATE: f64 = 0.85;
 /// Each cut makes the writers reopen, so it waits until it frees this share of the room that cuts can make.
 const LEAST_GAIN: f64 = 0.4;
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(200);
@@ -128,8 +130,16 @@ impl LineageWatch {
         }
     }
 
-    /// `None` means that there is no lineage that we may cut.
-    pub fn measured(&mut self, now: Duration, lineage: Option<Lineage>, settings: &Settings) {
+    /// Another daemon has the first turn from now on, so a cut that is due has to be judged anew.
+    pub fn stand_back(&mut self, now: Duration) {
+        if self.call == Call::CutDue {
+            self.call = Call::MeasureAt(now);
+        }
+    }
+
+    /// `None` means that there is no lineage that we may cut. A daemon that `lacks_lease` cuts only as a last resort,
+    /// and only beside a writer: the holder may be a `gc` that counts on nothing being committed.
+    pub fn measured(&mut self, now: Duration, lineage: Option<Lineage>, settings: &Settings, lacks_lease: bool) {
         let tempo = Tempo::of(settings);
         if self.call == (Call::Measuring { is_outdated: true }) {
             self.call = Call::MeasureAt(now);
@@ -141,7 +151,8 @@ impl LineageWatch {
         };
         self.latest.get_or_insert(lineage).used = lineage.used;
         self.note(now, lineage.used, &tempo);
-        if self.is_urgent(&tempo) {
+        let is_last_resort = self.idle_looks == 0 && lineage.share_of(lineage.used) >= HOLDER_IS_LATE;
+        if self.is_urgent(&tempo) && (is_last_resort || !lacks_lease) {
             self.call = Call::CutDue;
             return;
         }

@@ -14,8 +14,9 @@ use crate::worker::Outcome;
 
 /// After so many failed assignments in a row, it is the store that fails and not some input.
 const MOST_FAILURES_IN_A_ROW: u32 = 3;
-/// A one-shot run has no later round, so it tries longer before it concludes the same.
-const MOST_ONE_SHOT_FAILURES_IN_A_ROW: u32 = 16;
+/// The same where there is reason to try longer: in a one-shot run, which has no later round, and in a group that is
+/// known to have unreadable inputs.
+const MOST_FAILURES_OF_INPUTS_IN_A_ROW: u32 = 16;
 
 impl DatasetState {
     pub(super) fn apply_load(&mut self, now: Duration) {
@@ -121,7 +122,7 @@ impl DatasetState {
     fn count_failed_assignment(&mut self, kind: FailureKind, error: Error) {
         self.tasks.failed_in_a_row += 1;
         if self.settings.mode == Mode::OneShot {
-            if self.tasks.failed_in_a_row >= MOST_ONE_SHOT_FAILURES_IN_A_ROW {
+            if self.tasks.failed_in_a_row >= MOST_FAILURES_OF_INPUTS_IN_A_ROW {
                 self.fail_as(kind, Stage::Merge, "a merge", error);
             }
             return;
@@ -137,7 +138,11 @@ impl DatasetState {
         let error = fault.error.clone();
         let is_about_data = error.kind().sets_work_aside();
         let refusal = Refusal::of_task(task, &error);
-        let mut is_by_name = self.quarantine.would_name(task, &fault);
+        // Unreadable inputs come in numbers, and two tries for each would keep their neighbours waiting for long.
+        let is_one_of_several = fault.input.is_some()
+            && self.quarantine.has_named_neighbour(task)
+            && self.tasks.failed_in_a_row < MOST_FAILURES_OF_INPUTS_IN_A_ROW;
+        let mut is_by_name = is_one_of_several || self.quarantine.would_name(task, &fault);
         if self.settings.mode == Mode::OneShot {
             is_by_name = fault.input.is_some();
             let may_skip = self.settings.publish.skip_refused && (is_about_data || is_by_name);

@@ -32,7 +32,7 @@ use self::lineage::LineageWatch;
 use self::load::LoadGate;
 use self::quarantine::Quarantine;
 use self::surveys::Surveys;
-use self::tasks::Tasks;
+use self::tasks::{Amount, Tasks};
 use super::protocol::{Command, Ending, Event, Mode, Notice, Settings};
 use crate::status::{Condition, FailureKind, Report, Stage};
 
@@ -91,6 +91,8 @@ pub struct DatasetState {
     load: LoadGate,
     lineage: LineageWatch,
     tasks: Tasks,
+    /// The merges that branches hold back, as of the latest plan.
+    held: Amount,
     round: Round,
     errand: Option<Errand>,
     pace: Pace,
@@ -113,6 +115,7 @@ impl DatasetState {
             load: LoadGate::default(),
             lineage: LineageWatch::default(),
             tasks: Tasks::default(),
+            held: Amount::default(),
             round: Round::Closed,
             errand: None,
             pace: Pace::default(),
@@ -191,7 +194,7 @@ impl DatasetState {
 
     /// What the status page and the metrics show.
     pub fn condition(&self, now: Duration) -> Condition {
-        let backlog = self.tasks.backlog() + self.quarantine.backlog();
+        let backlog = self.tasks.backlog() + self.quarantine.backlog() + self.held;
         let locked = self.surveys.locked.filter(|_| self.has_work()).map(str::to_owned).or(self.pace.locked.clone());
         Condition {
             backlog_merges: backlog.tasks,
@@ -233,6 +236,9 @@ impl DatasetState {
         match outcome {
             Ok(_) => self.health.recover(Stage::Lease),
             Err(error) => self.fail(Stage::Lease, "renewing the lease", error),
+        }
+        if self.lease.is_lacking() && *self.lease.role() != before {
+            self.lineage.stand_back(now);
         }
         match self.lease.role() {
             Role::Holder if before != Role::Holder => {

@@ -164,9 +164,9 @@ impl DatasetState {
     /// A cut that cannot wait goes before `min_publish_interval`, quiet time and the load: to reopen costs a writer
     /// less than to be refused.
     pub(super) fn watch_lineage(&mut self, now: Duration) {
-        if self.surveys.is_open() && matches!(self.lease.role(), Role::Holder | Role::Undecided) {
+        if self.surveys.is_open() {
             // A publish under way may cut too.
-            let may_cut = self.lease.is_active() && !self.tasks.is_publishing();
+            let may_cut = *self.lease.role() != Role::Undecided && !self.tasks.is_publishing();
             self.commands.extend(self.lineage.start_call(now, may_cut));
         }
     }
@@ -176,7 +176,7 @@ impl DatasetState {
             // A survey reads the same objects, and reports the error.
             return self.lineage.failed(now);
         };
-        self.lineage.measured(now, lineage, &self.settings);
+        self.lineage.measured(now, lineage, &self.settings, self.lease.is_lacking());
         if !self.lineage.wants_cut() {
             self.health.recover(Stage::Lineage);
         }

@@ -64,6 +64,11 @@ impl Quarantine {
         fault.input.is_some() && (fault.error.kind().sets_work_aside() || is_repeat)
     }
 
+    /// Whether another input of the group of `task` is set aside by name.
+    pub fn has_named_neighbour(&self, task: &Task) -> bool {
+        self.strikes.get(&group_id(task)).is_some_and(|strikes| strikes.iter().any(|strike| strike.is_by_name))
+    }
+
     /// Sets the inputs of `task` aside from `now` on: the one that the fault names if `is_by_name`, or else all.
     /// `first_delay` doubles with each further failure.
     pub fn strike(&mut self, now: Duration, first_delay: Duration, task: &Task, fault: Fault, is_by_name: bool) {

@@ -8,10 +8,14 @@ use compactd_policy::Moment;
 use compactd_storage::{Error, ErrorKind, Result, Survey};
 
 use super::surveys::{Handle, OnlySurvey, Phase};
+use super::tasks::Amount;
 use super::{DatasetState, Errand, Round};
 use crate::dataset::protocol::{Command, Mode, Notice};
 use crate::policy::{GroupId, Plan, PlanContext};
 use crate::status::Stage;
+
+/// How soon to look again for a dataset that is not on its disk.
+const ABSENT_RETRY_DELAY: Duration = Duration::from_secs(1);
 
 impl DatasetState {
     /// Queued tasks that have waited for a round are planned again first, since more fragments may have come.
@@ -47,7 +51,7 @@ impl DatasetState {
     pub(super) fn opened(&mut self, now: Duration, outcome: Result<()>) {
         self.surveys.phase = Phase::Idle;
         if let Err(error) = outcome {
-            return self.survey_failed(error);
+            return self.survey_failed(now, error);
         }
         self.surveys.handle = if self.surveys.is_stale { Handle::Outdated } else { Handle::Open };
         self.surveys.start_by(now);
@@ -61,7 +65,7 @@ impl DatasetState {
         self.surveys.phase = Phase::Idle;
         let began = self.surveys.began_at;
         match outcome {
-            Err(error) => self.survey_failed(error),
+            Err(error) => self.survey_failed(now, error),
             Ok(_) if self.surveys.is_stale => self.surveys.start_by(now),
             Ok(survey) => {
                 self.surveys.has_succeeded = true;
@@ -73,7 +77,7 @@ impl DatasetState {
         }
     }
 
-    fn survey_failed(&mut self, error: Error) {
+    fn survey_failed(&mut self, now: Duration, error: Error) {
         self.surveys.is_awaited = false;
         // What comes back under this name may be another dataset, even of another format.
         if error.kind() == ErrorKind::Usage && self.surveys.is_open() {
@@ -83,6 +87,14 @@ impl DatasetState {
             self.lease.give_up();
             self.health.recover(Stage::Lease);
             self.commands.push(Command::ReleaseLease);
+        }
+        if error.kind() == ErrorKind::Usage && self.settings.is_local {
+            // A dataset that is being created may be bulk-loaded at once, and fill its lineage within `interval`.
+            self.surveys.start_by(now + ABSENT_RETRY_DELAY);
+            if now < self.surveys.absence_due_at && self.health.is_failing(Stage::Survey) {
+                return self.health.fail(Stage::Survey, &error);
+            }
+            self.surveys.absence_due_at = self.surveys.began_at + self.settings.interval;
         }
         self.fail(Stage::Survey, "a survey", error);
     }
@@ -152,6 +164,7 @@ impl DatasetState {
         };
 
         let (merges, bytes) = (plan.tasks.len(), plan.bytes());
+        self.held = plan.held_merges.iter().fold(Amount::default(), |sum, &bytes| sum + Amount { tasks: 1, bytes });
         self.quarantine.review(began, plan.tasks.iter().chain(&plan.postponed).chain(self.tasks.started()));
         // What has failed before goes last, so that it cannot keep healthy work from its turn.
         let (retries, fresh): (Vec<_>, Vec<_>) =
@@ -169,7 +182,7 @@ impl DatasetState {
         if !self.has_work() && self.quarantine.backlog().tasks == 0 {
             self.health.recover(Stage::Publish);
             self.pace.locked = None;
-            if self.lease.is_active() && self.health.is_good() {
+            if self.lease.is_active() && self.health.is_good() && self.held.tasks == 0 {
                 self.tell(Notice::InOrder);
             }
         }

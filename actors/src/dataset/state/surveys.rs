@@ -52,6 +52,8 @@ pub struct Surveys {
     pub unknown_fields: Vec<String>,
     /// When the latest survey, or try to open the dataset, began.
     pub began_at: Duration,
+    /// When to report again that the dataset is not there.
+    pub absence_due_at: Duration,
     next_at: Duration,
 }
 

@@ -99,6 +99,7 @@ impl DatasetState {
             self.publish_obstacle(now).filter(|_| self.wants_publish() && !is_merging),
             self.load_obstacle().filter(|_| self.errand == Some(Errand::CutLineage)),
             self.quarantine.awaits_retry().then_some(Wait::Deferred(Deferral::Retry)),
+            (self.held.tasks > 0 && !self.has_work()).then_some(Wait::Deferred(Deferral::Branch)),
         ];
         waits.into_iter().find_map(|wait| match wait? {
             Wait::Deferred(reason) => Some(reason),

@@ -240,3 +240,12 @@ fn a_one_shot_run_publishes_no_part_early() {
     rig.run_for(Duration::ZERO);
     assert_eq!((rig.publishes, rig.exit.unwrap().unwrap().merges), (1, 2));
 }
+
+#[test]
+fn several_unreadable_inputs_do_not_each_cost_an_interval() {
+    let mut rig = Rig::started(Settings { interval: seconds(30), ..settings() }, &[]);
+    rig.append("a", 30);
+    rig.store.bad_inputs = (1..30).step_by(3).map(|input| (input, Error::unavailable("denied"))).collect();
+    rig.run_for(seconds(65));
+    assert_eq!((rig.fragments("a"), rig.condition().quarantined_total), (11, 10));
+}

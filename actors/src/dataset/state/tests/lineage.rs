@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use compactd_storage::Lineage;
+use compactd_storage::{LeaseState, Lineage};
 
 use super::rig::{LINEAGE_LIMIT, Rig, seconds, settings};
 use crate::dataset::protocol::{Event, Settings};
@@ -69,4 +69,26 @@ fn one_that_cannot_be_cut_is_not_tried_again_and_again() {
     rig.lineage = Some(Lineage { used: 900, floor: 900, limit: LINEAGE_LIMIT, ..Lineage::default() });
     rig.run_for(seconds(1000));
     assert!(rig.cuts <= 1, "{} cuts", rig.cuts);
+}
+
+fn standby(used: u64) -> Rig {
+    let mut rig = Rig::started(Settings { is_local: true, ..settings() }, &["a"]);
+    rig.store.lease = Some(Ok(LeaseState::Elsewhere { owner: "hung".to_owned(), remaining: seconds(30) }));
+    rig.lineage = Some(Lineage { used, limit: LINEAGE_LIMIT, ..Lineage::default() });
+    rig.run_for(seconds(100));
+    rig
+}
+
+#[test]
+fn a_standby_cuts_when_the_holder_does_not() {
+    let mut rig = standby(0);
+    write(&mut rig, 84, Duration::from_millis(100));
+    assert_eq!(rig.cuts, 0, "the holder has the first turn");
+    write(&mut rig, 300, Duration::from_millis(100));
+    assert_eq!((rig.cuts, rig.publishes), (4, 0));
+}
+
+#[test]
+fn a_standby_commits_nothing_while_no_writer_does() {
+    assert_eq!(standby(950).cuts, 0);
 }
