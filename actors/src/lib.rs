@@ -8,13 +8,15 @@
 //!             ├─ dataset, one per Ref  surveys, holds the lease, decides what comes next
 //!             │    └─ publisher        edits → one compare-and-swap
 //!             ├─ policy                survey → plan
-//!             └─ worker pool           permits, memory, turns between datasets
-//!                  └─ workers          tasks → edits
+//!             ├─ worker pool           permits, memory, turns between datasets
+//!             │    └─ workers          tasks → edits
+//!             └─ collector, per store  garbage → trash → gone
 //! ```
 //!
 //! Mailboxes are unbounded, so a dataset sends its next request of a kind only once the last has been answered.
 
 mod backoff;
+mod collector;
 mod dataset;
 mod executor;
 mod pipeline;
@@ -33,7 +35,10 @@ pub use pipeline::Pipeline;
 pub use policy::{Plan, PlanContext, plan};
 pub use pressure::{Sensor, SystemSensor};
 pub use runtime::Runtime;
-pub use settings::{DatasetId, DatasetSpec, Limits, Opener, PlanRules, PressureRules, PublishRules};
+pub use settings::{
+    CollectionOpener, CollectorSpec, DatasetId, DatasetSpec, Limits, Opener, PlanRules, PressureRules, PublishRules,
+};
 pub use status::{
     Condition, DatasetEntry, DatasetStatus, Deferral, FieldSummary, PressureSample, Report, Stage, StatusRegistry,
+    StoreStatus,
 };

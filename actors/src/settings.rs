@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use compactd_policy::{Policy, Strategy};
-use compactd_storage::{Dataset, Field, Location, Result, UpkeepKind};
+use compactd_storage::{Collection, Dataset, Field, Location, Result, StoreOptions, UpkeepKind};
 use futures::future::BoxFuture;
 use serde::Serialize;
 
@@ -65,6 +65,8 @@ pub struct Limits {
     pub stall_timeout: Duration,
     /// When new work waits for the machine's other users.
     pub pressure: PressureRules,
+    /// The least time between two scans of a store that is not collected; `None` for no scan at all.
+    pub space_scan_interval: Option<Duration>,
 }
 
 impl Default for Limits {
@@ -77,6 +79,7 @@ impl Default for Limits {
             write_rate: None,
             stall_timeout: Duration::from_secs(300),
             pressure: PressureRules::default(),
+            space_scan_interval: Some(Duration::from_secs(6 * 3600)),
         }
     }
 }
@@ -203,6 +206,24 @@ pub struct DatasetSpec {
     pub plan: PlanRules,
     /// When its edits are committed, and under what lease.
     pub publish: PublishRules,
+    /// The collector of its store, the same for all datasets there. A one-shot run has none.
+    pub collector: Option<CollectorSpec>,
+}
+
+/// Finds out the format of a store. Called again after a failure.
+pub type CollectionOpener = Arc<dyn Fn() -> BoxFuture<'static, Result<Collection>> + Send + Sync>;
+
+/// What the collector of one store is told.
+#[derive(Clone)]
+pub struct CollectorSpec {
+    /// The store, in one spelling for all the ways to name it.
+    pub location: Location,
+    /// What `open` opens it with. Other options after a reload make the collector start anew.
+    pub options: StoreOptions,
+    /// Opens it.
+    pub open: CollectionOpener,
+    /// `None` collects nothing. The collector then only measures the store, and guards the trash that `gc` fills.
+    pub retention: Option<Duration>,
 }
 
 impl DatasetSpec {
@@ -221,6 +242,7 @@ impl DatasetSpec {
         self.plan.does_due_upkeep = false;
         self.publish.after_quiet = None;
         self.publish.lease = None;
+        self.collector = None;
         self
     }
 }

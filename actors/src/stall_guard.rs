@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use compactd_storage::{Error, Result, tally_requests};
+use compactd_storage::{Error, Meter, Result, tally_requests};
 use futures::FutureExt;
 use tokio::sync::Semaphore;
 
@@ -29,6 +29,16 @@ impl StallGuard {
         timeout: Duration,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
+        self.run_metered(timeout, &Meter::default(), work).await
+    }
+
+    /// The same for work that may have to wait for `meter`, which is no stall.
+    pub async fn run_metered<T: Send + 'static>(
+        &self,
+        timeout: Duration,
+        meter: &Meter,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
         let requests = Arc::<AtomicU64>::default();
         let work = tally_requests(requests.clone(), work);
         let progress = || requests.load(Relaxed);
@@ -40,7 +50,7 @@ impl StallGuard {
             let before = progress();
             match tokio::time::timeout(timeout, &mut running).await {
                 Ok(outcome) => return outcome,
-                Err(_) if progress() == before => {
+                Err(_) if progress() == before && !meter.is_throttled() => {
                     return Err(Error::unavailable(format!("no answer within `stall_timeout` ({timeout:?})")));
                 }
                 Err(_) => {}

@@ -1,21 +1,23 @@
 //! The supervisor: starts, restarts and reconfigures its children. It holds no dataset's state.
 //!
-//! A dataset's actor that dies is started anew by itself. The shared actors hold permits and subscriptions of all
+//! A dataset's actor or a collector that dies is started anew by itself. The shared actors hold permits and subscriptions of all
 //! datasets, so if one of those dies, everything is started anew.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Error, Result};
+use compactd_storage::{Error, Location, Result, StoreOptions, Throttles};
 use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
 use tokio::time::Instant;
 
 use crate::backoff::back_off;
+use crate::collector::{Collector, CollectorMessage, StoreWork};
 use crate::dataset::{DatasetActor, DatasetMessage, DatasetStart, Ending, Services};
 use crate::policy::{PolicyActor, PolicyMessage};
 use crate::pressure::{Monitor, MonitorMessage};
 use crate::runtime::{Reply, Runtime};
-use crate::settings::{DatasetId, DatasetSpec, Limits};
+use crate::settings::{CollectorSpec, DatasetId, DatasetSpec, Limits};
 use crate::status::Report;
 use crate::worker::{PoolMessage, WorkerPool};
 
@@ -41,6 +43,35 @@ struct Child {
     actor: ActorRef<DatasetMessage>,
     spec: DatasetSpec,
     is_ending: bool,
+}
+
+/// A collector has nothing to finish: it can be stopped at any point.
+struct RunningCollector {
+    actor: ActorRef<CollectorMessage>,
+    options: StoreOptions,
+}
+
+impl Drop for RunningCollector {
+    fn drop(&mut self) {
+        self.actor.kill();
+    }
+}
+
+/// The work of each collector.
+fn stores_of(limits: &Limits, datasets: &[DatasetSpec]) -> BTreeMap<Location, StoreWork> {
+    let mut by_store: BTreeMap<&Location, (&CollectorSpec, Vec<&DatasetSpec>)> = BTreeMap::new();
+    for dataset in datasets {
+        if let Some(spec) = &dataset.collector {
+            by_store.entry(&spec.location).or_insert((spec, Vec::new())).1.push(dataset);
+        }
+    }
+    let work = |(location, (spec, datasets)): (&Location, (&CollectorSpec, Vec<&DatasetSpec>))| {
+        let leased = datasets.iter().map(|dataset| dataset.publish.lease.map(|_| dataset.moving_ref.clone()));
+        let leased_refs = leased.collect::<Option<_>>().unwrap_or_default();
+        let directory = datasets[0].directory.clone();
+        (location.clone(), StoreWork { limits: limits.clone(), spec: spec.clone(), directory, leased_refs })
+    };
+    by_store.into_iter().map(work).collect()
 }
 
 /// When something that has died may be started again.
@@ -70,7 +101,9 @@ pub struct SupervisorState {
     wanted: Vec<DatasetSpec>,
     services: Option<Services>,
     children: BTreeMap<ActorId, Child>,
+    collectors: BTreeMap<Location, RunningCollector>,
     services_restart: Option<Restart>,
+    collector_restart: Option<Restart>,
     dataset_restarts: BTreeMap<DatasetId, Restart>,
     /// Stop once no dataset is left.
     is_stopping: bool,
@@ -91,7 +124,9 @@ impl Actor for Supervisor {
             wanted: start.datasets,
             services: None,
             children: BTreeMap::new(),
+            collectors: BTreeMap::new(),
             services_restart: None,
+            collector_restart: None,
             dataset_restarts: BTreeMap::new(),
             is_stopping: false,
         };
@@ -116,6 +151,7 @@ impl Actor for Supervisor {
             SupervisorMessage::Reconfigure(limits, datasets) => state.reconfigure(*limits, datasets),
             SupervisorMessage::Shutdown => {
                 state.is_stopping = true;
+                state.collectors.clear();
                 for child in state.children.values_mut() {
                     child.end(Ending::Shutdown);
                 }
@@ -144,6 +180,10 @@ impl Actor for Supervisor {
                 let restart = Restart::after(state.dataset_restarts.get(&child.spec.id).copied());
                 state.dataset_restarts.insert(child.spec.id, restart);
             }
+        } else if state.collectors.extract_if(.., |_, collector| collector.actor.get_id() == id).count() > 0 {
+            tracing::error!(cause, "a collector died, and is started anew");
+            self.0.status.count_restart();
+            state.collector_restart = Some(Restart::after(state.collector_restart));
         } else if let Some(services) =
             state.services.take_if(|services| cells(services).iter().any(|cell| cell.get_id() == id))
         {
@@ -153,6 +193,7 @@ impl Actor for Supervisor {
             for child in state.children.values_mut() {
                 child.end(Ending::Shutdown);
             }
+            state.collectors.clear();
             for cell in cells(&services) {
                 cell.kill();
             }
@@ -202,15 +243,25 @@ impl Supervisor {
             let actor = spawn(actor, start, &myself).await?;
             state.children.insert(actor.get_id(), Child { actor, spec: spec.clone(), is_ending: false });
         }
+        for (location, work) in stores_of(&state.limits, &state.wanted) {
+            if !state.collectors.contains_key(&location) && Restart::is_due(state.collector_restart.as_ref()) {
+                let (monitor, throttles) = (services.monitor.clone(), services.throttles.clone());
+                let options = work.spec.options.clone();
+                let actor = spawn(Collector { runtime: self.0.clone(), monitor, throttles }, work, &myself).await?;
+                state.collectors.insert(location, RunningCollector { actor, options });
+            }
+        }
         Ok(())
     }
 
     async fn start_services(&self, myself: &ActorCell, limits: &Limits) -> Result<Services> {
         let Runtime { executor, sensor, status, .. } = self.0.clone();
+        let throttles = Arc::<Throttles>::default();
         Ok(Services {
             monitor: spawn(Monitor { sensor, status: status.clone() }, limits.clone(), myself).await?,
             policy: spawn(PolicyActor(executor), (), myself).await?,
-            pool: spawn(WorkerPool { executor, status }, limits.clone(), myself).await?,
+            pool: spawn(WorkerPool { executor, status, throttles: throttles.clone() }, limits.clone(), myself).await?,
+            throttles,
         })
     }
 }
@@ -235,6 +286,13 @@ impl SupervisorState {
                 _ => child.end(Ending::Removed),
             }
         }
+        let mut stores = stores_of(&limits, &datasets);
+        self.collectors.retain(|location, collector| match stores.remove(location) {
+            Some(work) if work.spec.options == collector.options => {
+                collector.actor.cast(CollectorMessage::Reconfigure(Box::new(work))).is_ok()
+            }
+            _ => false,
+        });
         self.dataset_restarts.retain(|id, _| by_id.contains_key(id));
         self.limits = limits;
         self.wanted = datasets;

@@ -1,10 +1,11 @@
 //! One `[[dataset]]` table.
 
 use std::path::Path;
+use std::time::Duration;
 
 use compactd_actors::{PlanRules, PublishRules};
 use compactd_policy::Strategy;
-use compactd_storage::values::{duration, nonzero_duration, or_off, size, text};
+use compactd_storage::values::{duration, nonzero_duration, or_off, size, switch, text};
 use compactd_storage::{Error, Location, RawSettings, Result, SettingsSchema};
 
 use crate::policy;
@@ -25,6 +26,8 @@ pub struct DatasetConfig {
     pub plan: PlanRules,
     /// When it is published.
     pub publish: PublishRules,
+    /// How long what is replaced stays, as far as this dataset has a say; `None` for ever.
+    pub retention: Option<Duration>,
     /// The keys that have no effect, whatever the format turns out to be.
     pub idle_keys: Vec<IdleKey>,
     /// The key among `format_settings` that names a second Ref to publish to.
@@ -97,6 +100,7 @@ pub fn read(section: &mut Section, base: &Path, schemas: &[SettingsSchema]) -> R
         format_settings: RawSettings::default(),
         plan: PlanRules::new(Strategy::Tiered),
         publish: PublishRules::default(),
+        retention: section.get("retention", or_off(duration))?.flatten(),
         idle_keys: Vec::new(),
         publish_target_key: None,
         given_format_keys: Vec::new(),
@@ -133,6 +137,11 @@ fn read_format_keys(section: &mut Section, schema: &SettingsSchema, dataset: &mu
     (schema.check)(&dataset.format_settings).map_err(|bad| section.error(bad.key, bad.cause))?;
     for (key, reason) in (schema.idle_keys)(&dataset.format_settings) {
         dataset.idle_keys.push(IdleKey { key: key.to_owned(), reason: reason.to_owned() });
+    }
+    for &key in schema.needs_retention.iter().filter(|_| dataset.retention.is_none()) {
+        if matches!(dataset.format_settings.get(key, switch), Ok(Some(true))) {
+            dataset.idle_keys.push(IdleKey { key: key.to_owned(), reason: "it needs a `retention`".to_owned() });
+        }
     }
     Ok(())
 }

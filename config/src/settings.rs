@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
+use std::time::Duration;
 
 use compactd_actors::Limits;
 use compactd_storage::values::{count, duration, nonzero_duration, number, or_off, rate, size, switch, text};
@@ -56,6 +57,13 @@ pub struct Config {
 }
 
 impl Config {
+    /// The retention of the store at `location`: the longest that its datasets have, or none if any of them has none.
+    pub fn retention_of(&self, location: &Location) -> Option<Duration> {
+        let store = location.resolved();
+        let of_store = self.datasets.iter().filter(|dataset| dataset.location.resolved() == store);
+        of_store.map(|dataset| dataset.retention).collect::<Option<Vec<_>>>()?.into_iter().max()
+    }
+
     /// `schemas` are those of all formats, since no store is looked at yet.
     pub fn load(sources: &Sources, schemas: &[SettingsSchema]) -> Result<Config> {
         let known = RefCell::default();
@@ -78,6 +86,7 @@ fn read(root: &mut Section, sources: &Sources, schemas: &[SettingsSchema]) -> Re
     root.read("read_rate", &mut limits.read_rate, or_off(rate))?;
     root.read("write_rate", &mut limits.write_rate, or_off(rate))?;
     root.read("stall_timeout", &mut limits.stall_timeout, nonzero_duration)?;
+    root.read("space_scan_interval", &mut limits.space_scan_interval, or_off(nonzero_duration))?;
     let path = |path: &str| text(path).map(|path| sources.base.join(path));
     root.table("pressure", |section| {
         let pressure = &mut limits.pressure;
@@ -134,14 +143,10 @@ fn check_datasets(datasets: &[DatasetConfig]) -> Result<()> {
     if datasets.is_empty() {
         return Err(Error::usage("`dataset`: there is none; add a [[dataset]] table with a `url`"));
     }
-    let real = |location: &Location| match location {
-        Location::Directory(path) => Location::Directory(path.canonicalize().unwrap_or_else(|_| path.clone())),
-        bucket => bucket.clone(),
-    };
     for (position, dataset) in datasets.iter().enumerate() {
         let is_twin = |other: &DatasetConfig| {
             other.ref_name == dataset.ref_name
-                && (real(&other.location) == real(&dataset.location) || other.name == dataset.name)
+                && (other.location.resolved() == dataset.location.resolved() || other.name == dataset.name)
         };
         if let Some(twin) = datasets[..position].iter().position(is_twin) {
             let (number, twin, name) = (position + 1, twin + 1, &dataset.name);

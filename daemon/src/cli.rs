@@ -80,11 +80,20 @@ pub enum Command {
     /// The tombstones stay. The bytes are freed by a later `gc`; the report lists what else still holds them.
     #[command(after_help = "Example:\n  compactd purge /var/lib/dreamdb")]
     Purge(Upkeep),
-    /// Report objects that nothing refers to; with --delete, remove them
+    /// Report objects that nothing refers to; with --delete, collect them, also beside writers
     #[command(
-        after_help = "Examples:\n  compactd gc /var/lib/dreamdb\n  compactd gc /var/lib/dreamdb --keep-manifests 0 --keep-since 1h --delete --writers-paused"
+        after_help = "Examples:\n  compactd gc /var/lib/dreamdb\n  compactd gc /var/lib/dreamdb --delete\n  compactd gc /var/lib/dreamdb --keep-manifests 0 --keep-since 1h --delete --writers-paused"
     )]
     Gc(Gc),
+    /// Put objects back from the trash that `gc` or the daemon's collector has filled
+    #[command(after_help = "Example:\n  compactd restore /var/lib/dreamdb")]
+    Restore {
+        /// The store
+        url: String,
+        /// Only what a current version names, rather than everything
+        #[arg(long)]
+        named: bool,
+    },
     /// Train a new IVF or IMI index and move every record to its new cell (DreamDB)
     ///
     /// Branches on the old index cannot be merged afterwards, and an explicit schema in `Dataset.open` must name the new one.
@@ -156,6 +165,9 @@ pub struct Run {
     /// Where to serve metrics, or `off` [default: 127.0.0.1:9464]
     #[arg(long, value_name = "ADDRESS")]
     pub listen: Option<String>,
+    /// Collect what was replaced longer ago than this, such as 24h; rows staged for longer are lost [default: off]
+    #[arg(long, value_name = "DURATION")]
+    pub retention: Option<String>,
 }
 
 #[derive(Args)]
@@ -165,7 +177,7 @@ pub struct Status {
     /// DreamDB: do not sample the drift and recall of indexes
     #[arg(long)]
     pub no_health: bool,
-    /// Also show what `gc` could free; this lists the whole store
+    /// Also show the live bytes, and what `gc` could free; this lists the whole store
     #[arg(long)]
     pub reclaimable: bool,
     #[command(flatten)]
@@ -195,10 +207,10 @@ pub struct Gc {
     /// DreamDB: start each Ref's history afresh, so that the Manifests before it can go
     #[arg(long)]
     pub trim_history: bool,
-    /// Delete; without this, nothing is changed
-    #[arg(long, requires = "writers_paused")]
+    /// Move garbage into the trash, and delete what has been there for --keep-since; without this, nothing is changed
+    #[arg(long)]
     pub delete: bool,
-    /// Confirm that nothing writes to the store: a commit under way looks like garbage
+    /// Confirm that nothing writes to the store, so that garbage and trash are deleted at once
     #[arg(long)]
     pub writers_paused: bool,
 }
@@ -208,7 +220,7 @@ pub struct Keep {
     /// Earlier versions of each Ref that stay readable
     #[arg(long, value_name = "N", default_value_t = 10)]
     pub keep_manifests: usize,
-    /// Keep whatever was written or replaced within this time
+    /// Keep whatever was written or replaced within this time; rows staged for longer are lost
     #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = values::duration)]
     pub keep_since: Duration,
 }

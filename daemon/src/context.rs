@@ -1,8 +1,10 @@
 //! What every command starts from: checked settings, logging, and the real clock and random source.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use compactd_actors::{DatasetId, DatasetSpec, Executor, Runtime, StatusRegistry, SystemSensor};
+use compactd_actors::{CollectorSpec, DatasetId, DatasetSpec, Executor, Runtime, StatusRegistry, SystemSensor};
 use compactd_config::{Config, DatasetConfig, Sources};
 use compactd_storage::{Dataset, Entropy, Location, OpenOptions, Owner, Purpose, Result, SystemClock};
 use futures::FutureExt;
@@ -11,6 +13,9 @@ use crate::cli::{Global, PolicyKeys, Target};
 use crate::idle_keys::IdleKeyLog;
 use crate::{formats, logging};
 
+/// A `retention` under this draws a warning.
+pub const SHORT_RETENTION: Duration = Duration::from_secs(3600);
+
 pub struct Context {
     pub config: Config,
     pub runtime: Runtime,
@@ -18,6 +23,8 @@ pub struct Context {
     /// What datasets are opened for.
     pub purpose: Purpose,
     idle_keys: IdleKeyLog,
+    /// What counts for each store that the config names.
+    pub retentions: BTreeMap<Location, Option<Duration>>,
 }
 
 impl Target {
@@ -50,10 +57,18 @@ impl Global {
     }
 }
 
+fn retentions(config: &Config) -> BTreeMap<Location, Option<Duration>> {
+    let mut retentions = BTreeMap::new();
+    for dataset in &config.datasets {
+        retentions.entry(dataset.location.clone()).or_insert_with(|| config.retention_of(&dataset.location));
+    }
+    retentions
+}
+
 impl Context {
     pub fn new(global: &Global, sources: Sources) -> Result<Context> {
         let context = Context::without_warnings(global, sources)?;
-        context.warn_of_idle_keys();
+        context.warn_of_settings();
         Ok(context)
     }
 
@@ -73,17 +88,37 @@ impl Context {
             status: StatusRegistry::default(),
             sensor: Arc::new(SystemSensor::default()),
         };
-        Ok(Context { config, runtime, json: global.json, purpose: Purpose::Command, idle_keys: IdleKeyLog::default() })
+        Ok(Context {
+            retentions: retentions(&config),
+            config,
+            runtime,
+            json: global.json,
+            purpose: Purpose::Command,
+            idle_keys: IdleKeyLog::default(),
+        })
     }
 
     pub fn replace_config(&mut self, config: Config) {
+        self.retentions = retentions(&config);
         self.config = config;
-        self.warn_of_idle_keys();
+        self.warn_of_settings();
     }
 
-    fn warn_of_idle_keys(&self) {
+    fn warn_of_settings(&self) {
         for dataset in &self.config.datasets {
             self.idle_keys.warn(&dataset.name, &dataset.idle_keys);
+            match (dataset.retention, self.retentions[&dataset.location]) {
+                (Some(_), None) => tracing::warn!(
+                    dataset = dataset.name,
+                    "nothing is collected, because another Ref of this store has `retention = \"off\"`"
+                ),
+                (Some(own), Some(retention)) if own == retention && retention < SHORT_RETENTION => tracing::warn!(
+                    dataset = dataset.name,
+                    ?retention,
+                    "the `retention` is short; rows that a writer stages for longer before it commits are lost"
+                ),
+                _ => {}
+            }
         }
     }
 
@@ -99,11 +134,14 @@ impl Context {
 
     pub fn spec_beside_others(&self, dataset: &DatasetConfig, has_siblings: bool) -> DatasetSpec {
         let dataset = &dataset.for_ref(&dataset.ref_name);
+        let is_daemon = self.purpose == Purpose::Daemon;
+        let retention = self.retentions.get(&dataset.location).copied().flatten().filter(|_| is_daemon);
         let options = OpenOptions {
             ref_name: dataset.ref_name.clone(),
             settings: dataset.format_settings.clone(),
             purpose: self.purpose.clone(),
             has_siblings,
+            retention,
             clock: self.runtime.clock.clone(),
             entropy: self.runtime.entropy.clone(),
         };
@@ -132,7 +170,18 @@ impl Context {
             open: Arc::new(open),
             plan: dataset.plan.clone(),
             publish: dataset.publish.clone(),
+            collector: is_daemon.then(|| self.collector_spec(&dataset.location, retention)),
         }
+    }
+
+    fn collector_spec(&self, location: &Location, retention: Option<Duration>) -> CollectorSpec {
+        let (options, runtime) = (self.config.store.clone(), self.runtime.clone());
+        let opening = (location.clone(), options.clone());
+        let open = move || {
+            let ((location, options), runtime) = (opening.clone(), runtime.clone());
+            async move { Ok(formats::collection(&location, &options, &runtime).await?.0) }.boxed()
+        };
+        CollectorSpec { location: location.resolved(), options, open: Arc::new(open), retention }
     }
 
     pub async fn open(&self) -> Result<Arc<dyn Dataset>> {

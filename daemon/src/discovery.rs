@@ -36,6 +36,7 @@ struct Opening {
     /// A policy key that is new has to be held against the format, which only opening finds out.
     policy_keys: Vec<String>,
     has_siblings: bool,
+    retention: Option<Duration>,
 }
 
 pub struct Discovery {
@@ -103,6 +104,7 @@ impl Discovery {
                 location: dataset.location.clone(),
                 store: context.config.store.clone(),
                 settings: dataset.format_settings.clone(),
+                retention: context.retentions[&dataset.location],
                 policy_keys: dataset.given_policy_keys.clone(),
                 has_siblings: moving_refs.get(&dataset.location).is_some_and(|count| *count > 1),
             };

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use compactd_actors::Runtime;
 use compactd_storage::{
-    Dataset, Error, ErrorKind, Format, Location, OpenOptions, Result, SettingsSchema, Store, StoreOptions,
+    Collection, Dataset, Error, ErrorKind, Format, Location, OpenOptions, Result, SettingsSchema, Store, StoreOptions,
 };
 
 const FORMATS: &[&dyn Format] = &[
@@ -48,6 +49,17 @@ pub async fn open(
     let (_, names) = detect(&store).await?;
     let mistake = mistake.unwrap_or_else(|| format!("there is no Ref `{}` in {location}", options.ref_name));
     Err(Error::usage(format!("{mistake}; these exist: {}", listing(&names))))
+}
+
+/// The collection of the store at `location`, with the store's format and Refs.
+pub async fn collection(
+    location: &Location,
+    options: &StoreOptions,
+    runtime: &Runtime,
+) -> Result<(Collection, &'static dyn Format, Vec<String>)> {
+    let store = Store::open(location, options)?;
+    let (format, names) = detect(&store).await?;
+    Ok((Collection::new(format, store, runtime.clock.clone(), runtime.entropy.clone()), format, names))
 }
 
 /// As [`refs`], but a store without a dataset is an error.

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Dataset, Edit, Error, Lease, Pause, Result, Task};
+use compactd_storage::{Dataset, Edit, Error, Lease, Pause, Result, Task, Throttles, UnpublishedNote};
 use futures::FutureExt;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::task::JoinSet;
@@ -19,6 +19,7 @@ use super::held_lease::HeldLease;
 use super::notices::Notices;
 use super::protocol::{AssignmentId, Command, Ending, Event, Mode, Settings};
 use super::state::DatasetState;
+use super::unpublished::NoteKeeper;
 use crate::policy::{PlanRequest, PolicyMessage};
 use crate::pressure::{MonitorMessage, Subscription};
 use crate::publisher::{Publication, Publisher, PublisherMessage, Request};
@@ -39,6 +40,8 @@ pub struct Services {
     pub monitor: ActorRef<MonitorMessage>,
     pub policy: ActorRef<PolicyMessage>,
     pub pool: ActorRef<PoolMessage>,
+    /// The pool sets these rate limits, and the collectors keep to them too.
+    pub throttles: Arc<Throttles>,
 }
 
 pub enum DatasetMessage {
@@ -79,6 +82,8 @@ pub struct Driver {
     calls: JoinSet<()>,
     discards: JoinSet<()>,
     lease: Option<HeldLease>,
+    /// A one-shot run has none: like any writer, it has one retention to publish in.
+    note: Option<NoteKeeper>,
     /// The permit that the current event has brought, and those in use.
     granted: Option<Permit>,
     permits: BTreeMap<AssignmentId, Permit>,
@@ -106,7 +111,8 @@ impl Actor for DatasetActor {
         myself: ActorRef<DatasetMessage>,
         start: DatasetStart,
     ) -> Result<Driver, ActorProcessingErr> {
-        let Runtime { executor, clock, entropy, status, .. } = self.runtime.clone();
+        let Runtime { executor, clock, entropy, status, owner, .. } = self.runtime.clone();
+        let (epoch, note) = (Instant::now(), UnpublishedNote::new(&owner, &entropy)?);
         let mode = if start.reply.is_some() { Mode::OneShot } else { Mode::Daemon };
         let notices = Notices::new(status.register(&start.spec.id), mode, clock);
         let publisher = Publisher { entropy, status: notices.entry().clone() };
@@ -123,7 +129,8 @@ impl Actor for DatasetActor {
             services: self.services.clone(),
             mode,
             start,
-            epoch: Instant::now(),
+            epoch,
+            note: (mode == Mode::Daemon).then(|| NoteKeeper::start(note, guard(), epoch)),
             alarm: None,
             dataset: None,
             guards: Guards { survey: guard(), lease: guard(), lineage: guard(), discard: guard() },
@@ -150,6 +157,9 @@ impl Actor for DatasetActor {
         }
         driver.notices.show_condition(driver.state.condition(now));
         driver.set_alarm(now);
+        if let (Some(note), Some(dataset)) = (&driver.note, &driver.dataset) {
+            note.set(dataset.store(), driver.state.unpublished());
+        }
         // The sets keep what has ended until it is taken out.
         while driver.calls.try_join_next().or_else(|| driver.discards.try_join_next()).is_some() {}
         Ok(())
@@ -326,6 +336,9 @@ impl Driver {
     async fn exit(&mut self, outcome: Result<Report>) {
         self.calls.shutdown().await;
         let _ = tokio::time::timeout(DISCARD_PATIENCE, std::mem::take(&mut self.discards).join_all()).await;
+        if let Some(note) = self.note.take() {
+            let _ = tokio::time::timeout(DISCARD_PATIENCE, note.finish()).await;
+        }
         if let Some(release) = self.lease.as_mut().and_then(HeldLease::release) {
             let _ = release.await;
         }

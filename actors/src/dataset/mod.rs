@@ -6,6 +6,7 @@ mod held_lease;
 mod notices;
 mod protocol;
 mod state;
+mod unpublished;
 
 pub use actor::{DatasetActor, DatasetMessage, DatasetStart, Services};
 pub use protocol::Ending;

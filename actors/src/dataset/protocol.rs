@@ -150,3 +150,19 @@ pub enum Notice {
     /// Nothing is wanted, and nothing is wrong.
     InOrder,
 }
+
+/// The time in which some outputs were written.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct WritingTime {
+    pub began: Duration,
+    /// `None` while it goes on.
+    pub ended: Option<Duration>,
+}
+
+impl WritingTime {
+    /// The shortest time that covers both.
+    pub fn join(self, other: WritingTime) -> WritingTime {
+        let ended = self.ended.zip(other.ended).map(|(own, theirs)| own.max(theirs));
+        WritingTime { began: self.began.min(other.began), ended }
+    }
+}

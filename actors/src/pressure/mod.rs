@@ -3,7 +3,9 @@
 mod gate;
 mod monitor;
 mod sensor;
+mod yielding;
 
 pub use gate::Load;
 pub use monitor::{Monitor, MonitorMessage, Subscription};
 pub use sensor::{Sensor, SystemSensor};
+pub use yielding::LoadGate;

@@ -10,6 +10,7 @@ use metrics_exporter_prometheus::PrometheusBuilder;
 use super::condition::{Deferral, FailureKind, Stage};
 use super::registry::{DatasetEntry, DatasetStatus, StatusRegistry};
 use super::series::Series;
+use super::store::StoreStatus;
 use super::summary::FieldSummary;
 
 impl StatusRegistry {
@@ -68,6 +69,9 @@ impl StatusRegistry {
             "Patterns in the config that match no Ref, or whose store cannot be listed.",
             self.unmatched_patterns() as f64,
         );
+        for store in self.stores() {
+            export_store(&process.with("store", &store.store), &store);
+        }
         let datasets = self.datasets();
         for dataset in &datasets {
             export_dataset(&Series::of(&recorder, &dataset.id), dataset);
@@ -75,6 +79,33 @@ impl StatusRegistry {
         let recorders = datasets.iter().map(|dataset| &dataset.durations.recorder).chain([&recorder]);
         join_families(&recorders.map(|recorder| recorder.handle().render()).collect::<Vec<_>>())
     }
+}
+
+fn export_store(series: &Series, status: &StoreStatus) {
+    if let Some(space) = status.space {
+        series.gauge("compactd_store_bytes", "Everything in the store.", space.store_bytes as f64);
+        series.gauge("compactd_live_bytes", "The current data, without its past.", space.live_bytes as f64);
+        series.gauge(
+            "compactd_reclaimable_bytes",
+            "What could go, the trash included.",
+            space.reclaimable_bytes as f64,
+        );
+        series.gauge("compactd_trash_bytes", "What is in the trash.", space.trash_bytes as f64);
+    }
+    if let Some(free_bytes) = status.free_bytes {
+        series.gauge("compactd_store_free_bytes", "Room on the store's disk.", free_bytes as f64);
+    }
+    series.counter("compactd_collected_bytes_total", "Bytes that the collector has deleted.", status.collected_bytes);
+    series.counter(
+        "compactd_restored_objects_total",
+        "Objects that it has put back from the trash.",
+        status.restored_objects,
+    );
+    series.gauge(
+        "compactd_collector_failing",
+        "1 from a failure of the collector until it works again.",
+        f64::from(status.look_error.is_some() || status.pass_error.is_some()),
+    );
 }
 
 fn export_dataset(series: &Series, entry: &DatasetEntry) {

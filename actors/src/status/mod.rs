@@ -6,11 +6,14 @@ mod metrics;
 mod registry;
 mod report;
 mod series;
+mod store;
 mod summary;
 
 pub use condition::{Condition, Deferral, FailureKind, Stage};
 pub use registry::{
     DatasetEntry, DatasetStatus, PressureSample, PublishRecord, Registration, RunningMerge, StatusRegistry,
+    StoreRegistration,
 };
 pub use report::Report;
+pub use store::StoreStatus;
 pub use summary::FieldSummary;

@@ -5,13 +5,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Meter, Store};
+use compactd_storage::{Location, Meter, Store};
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::Instant;
 
 use super::condition::Condition;
 use super::durations::Durations;
+use super::store::StoreStatus;
 use super::summary::FieldSummary;
 use crate::settings::DatasetId;
 
@@ -127,6 +128,28 @@ impl Drop for Registration {
     }
 }
 
+/// Keeps a store in the registry until it is dropped.
+pub struct StoreRegistration {
+    registry: StatusRegistry,
+    location: Location,
+    status: Arc<Mutex<StoreStatus>>,
+}
+
+impl StoreRegistration {
+    pub fn update(&self, change: impl FnOnce(&mut StoreStatus)) {
+        change(&mut self.status.lock());
+    }
+}
+
+impl Drop for StoreRegistration {
+    fn drop(&mut self) {
+        let stores = &mut self.registry.0.lock().stores;
+        if stores.get(&self.location).is_some_and(|status| Arc::ptr_eq(status, &self.status)) {
+            stores.remove(&self.location);
+        }
+    }
+}
+
 #[derive(Serialize)]
 struct StatusDocument {
     version: &'static str,
@@ -134,6 +157,7 @@ struct StatusDocument {
     pressure: PressureSample,
     unmatched_patterns: usize,
     datasets: Vec<NamedStatus>,
+    stores: Vec<StoreStatus>,
 }
 
 #[derive(Serialize)]
@@ -158,6 +182,7 @@ pub struct StatusRegistry(Arc<Mutex<Shared>>);
 #[derive(Default)]
 struct Shared {
     datasets: BTreeMap<DatasetId, Arc<DatasetEntry>>,
+    stores: BTreeMap<Location, Arc<Mutex<StoreStatus>>>,
     restarts: u64,
     reloads: Reloads,
     unmatched_patterns: usize,
@@ -171,6 +196,17 @@ impl StatusRegistry {
         self.0.lock().datasets.values().cloned().collect()
     }
 
+    /// In the order of their URLs.
+    pub fn stores(&self) -> Vec<StoreStatus> {
+        self.0.lock().stores.values().map(|status| status.lock().clone()).collect()
+    }
+
+    pub(crate) fn register_store(&self, location: &Location) -> StoreRegistration {
+        let status = Arc::new(Mutex::new(StoreStatus { store: location.to_string(), ..StoreStatus::default() }));
+        self.0.lock().stores.insert(location.clone(), status.clone());
+        StoreRegistration { registry: self.clone(), location: location.clone(), status }
+    }
+
     /// The document of `/status.json`.
     pub fn document(&self, now: Duration) -> impl Serialize + use<> {
         let named = |entry: Arc<DatasetEntry>| NamedStatus { id: entry.id.clone(), status: entry.status() };
@@ -180,6 +216,7 @@ impl StatusRegistry {
             pressure: self.pressure(),
             unmatched_patterns: self.unmatched_patterns(),
             datasets: self.datasets().into_iter().map(named).collect(),
+            stores: self.stores(),
         }
     }
 

@@ -97,6 +97,7 @@ impl Drop for KillOnDrop {
 pub struct WorkerPool {
     pub executor: Executor,
     pub status: StatusRegistry,
+    pub throttles: Arc<Throttles>,
 }
 
 pub struct PoolState {
@@ -117,7 +118,7 @@ impl Actor for WorkerPool {
         myself.send_after(TICK, || PoolMessage::Tick);
         let mut state = PoolState {
             limits: limits.clone(),
-            throttles: Arc::default(),
+            throttles: self.throttles.clone(),
             slots: BTreeMap::new(),
             requests: VecDeque::new(),
             evictions: BTreeMap::new(),

@@ -21,6 +21,7 @@ pub fn run(global: &Global, file: &Path) -> Result<()> {
             "ref": dataset.ref_name,
             "strategy": dataset.plan.policy.strategy.name(),
             "segments_per_merge": dataset.plan.policy.segments_per_merge,
+            "retention_seconds": config.retention_of(&dataset.location).map(|retention| retention.as_secs_f64()),
             "min_publish_interval_seconds": dataset.publish.min_interval.as_secs_f64(),
         })
     };

@@ -1,22 +1,19 @@
-//! `compactd gc`: reports, or deletes, what nothing refers to.
+//! `compactd gc`: reports, or collects, what nothing refers to.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use compactd_config::Sources;
-use compactd_storage::{Error, Garbage, HistoryReport, Lease, Result, Retention, Store, TrimReport, collect_garbage};
-use serde::Serialize;
+use compactd_storage::{Collected, Collection, Error, HistoryReport, Keep, Lease, Result, Scan, TrimReport, Volume};
 use serde_json::json;
 
-use crate::cli::{Gc, Global, Keep};
-use crate::context::Context;
-use crate::output::{self, bytes, header};
+use crate::cli::{self, Gc, Global};
+use crate::context::{Context, SHORT_RETENTION};
+use crate::output::{self, bytes, counted, header};
 use crate::{formats, signals};
 
-#[derive(Default, Serialize)]
-struct Amount {
-    objects: u64,
-    bytes: u64,
-}
+const OLD_VERSIONS: &str = "This bucket keeps old versions, so nothing was freed or erased: each deleted object stays as \
+    a noncurrent version. To get the rest, add a lifecycle rule with NoncurrentVersionExpiration, or delete those versions.";
 
 #[derive(Clone, Copy, Default)]
 struct Actions {
@@ -24,52 +21,71 @@ struct Actions {
     trims_history: bool,
 }
 
-/// What a plain dry run finds.
-pub async fn find(context: &Context, keep: &Keep) -> Result<Garbage> {
-    collect(context, keep, Actions::default()).await
+fn keep(flags: &cli::Keep, trims_history: bool) -> Keep {
+    Keep { versions: flags.keep_manifests, retention: flags.keep_since, trims_history }
 }
 
-async fn collect(context: &Context, keep: &Keep, actions: Actions) -> Result<Garbage> {
-    let store = Store::open(&context.target().location, &context.config.store)?;
-    let (format, names) = formats::detect(&store).await?;
-    if actions.trims_history && !format.can_trim_history() {
-        let name = format.name();
-        return Err(Error::usage(format!("--trim-history does not apply to a {name} store; leave it out")));
-    }
-    let runtime = &context.runtime;
-    let now = runtime.clock.now();
-    let retention = Retention {
-        versions: keep.keep_manifests,
-        since: now.saturating_sub(keep.keep_since),
-        now,
-        trims_history: actions.trims_history,
+/// What a dry run finds.
+pub async fn scan(context: &Context, keep: Keep) -> Result<Scan> {
+    let (collection, ..) =
+        formats::collection(&context.target().location, &context.config.store, &context.runtime).await?;
+    let scan = async move { collection.scan(collection.store(), keep).await };
+    signals::unless_stopped(context.runtime.executor.run(scan)).await
+}
+
+/// The same for the flags of another command.
+pub async fn scan_as_told(context: &Context, flags: &cli::Keep) -> Result<Scan> {
+    scan(context, keep(flags, false)).await
+}
+
+async fn collect(
+    context: &Context,
+    collection: Arc<Collection>,
+    names: &[String],
+    arguments: &Gc,
+) -> Result<Collected> {
+    let runtime = context.runtime.clone();
+    let lease = |name: &String| {
+        Lease::new(collection.store(), name, &runtime.owner, runtime.clock.clone(), runtime.entropy.clone())
     };
-    let entropy = runtime.entropy.clone();
-    let lease =
-        |name: &String| Lease::new(&store, name, &runtime.owner, runtime.clock.clone(), runtime.entropy.clone());
     let leases: Vec<Lease> = names.iter().map(lease).collect::<Result<_>>()?;
+    let (keep, deletes, is_paused) =
+        (keep(&arguments.keep, arguments.trim_history), arguments.delete, arguments.writers_paused);
     let work = async move {
-        if actions.deletes {
-            if actions.trims_history {
-                store.check_conditional_writes(&entropy).await?;
-            }
-            collect_garbage(format, &store, retention, &leases).await
+        if !deletes {
+            return collection.scan(collection.store(), keep).await.map(Collected::nothing_of);
+        }
+        if keep.trims_history {
+            collection.store().check_conditional_writes(&runtime.entropy).await?;
+        }
+        if is_paused {
+            collection.collect_at_once(keep, &leases).await
         } else {
-            format.find_garbage(&store, retention).await
+            collection.collect(keep, Arc::default()).await
         }
     };
-    signals::unless_stopped(runtime.executor.run(work)).await
+    signals::unless_stopped(context.runtime.executor.run(work)).await
 }
 
 pub async fn run(global: &Global, arguments: Gc) -> Result<()> {
     let context = Context::new(global, Sources::for_url(&arguments.url)?)?;
     let actions = Actions { deletes: arguments.delete, trims_history: arguments.trim_history };
-    let garbage = collect(&context, &arguments.keep, actions).await?;
-    let mut kinds: BTreeMap<&str, Amount> = BTreeMap::new();
+    let (collection, format, names) =
+        formats::collection(&context.target().location, &context.config.store, &context.runtime).await?;
+    if actions.trims_history && !format.can_trim_history() {
+        let name = format.name();
+        return Err(Error::usage(format!("--trim-history does not apply to a {name} store; leave it out")));
+    }
+    if arguments.delete && !arguments.writers_paused && arguments.keep.keep_since < SHORT_RETENTION {
+        tracing::warn!("--keep-since is short; rows that a writer stages for longer before it commits are lost");
+    }
+    let collection = Arc::new(collection);
+    let collected = collect(&context, collection.clone(), &names, &arguments).await?;
+    let (garbage, space) = (&collected.scan.garbage, collected.space_after());
+    let keeps_old_versions = collection.store().keeps_old_versions();
+    let mut kinds: BTreeMap<&str, Volume> = BTreeMap::new();
     for object in &garbage.objects {
-        let amount = kinds.entry(object.kind).or_default();
-        amount.objects += 1;
-        amount.bytes += object.bytes;
+        kinds.entry(object.kind).or_default().add(object.bytes);
     }
     let mut document = json!({
         "deleted": actions.deletes,
@@ -77,8 +93,15 @@ pub async fn run(global: &Global, arguments: Gc) -> Result<()> {
         "bytes": garbage.bytes(),
         "kinds": kinds,
         "kept_bytes": garbage.kept_bytes,
+        "live_bytes": space.live_bytes,
+        "trash_bytes": space.trash_bytes,
+        "trashed": collected.trashed,
+        "restored": collected.restored,
+        "freed_bytes": if keeps_old_versions { 0 } else { collected.deleted.bytes },
+        "aborted_uploads": collected.aborted_uploads,
+        "bucket_keeps_versions": keeps_old_versions,
     });
-    let mut lines = vec![describe_garbage(&garbage, &kinds, actions)];
+    let mut lines = describe_garbage(&collected, &kinds, actions);
     if let Some(history) = &garbage.history {
         document["history_manifests"] = json!(history.manifests);
         document["history_bytes"] = json!(history.bytes);
@@ -90,24 +113,50 @@ pub async fn run(global: &Global, arguments: Gc) -> Result<()> {
         }
         lines.extend(describe_history(history, actions));
     }
-    output::report(context.json, &document, || lines.join("\n"))
+    if keeps_old_versions && actions.deletes {
+        lines.push(OLD_VERSIONS.to_owned());
+    }
+    output::report(context.json, &document, || lines.join("\n"))?;
+    collected
+        .trim_failure
+        .map_or(Ok(()), |error| Err(error.within("the rest was collected, but the history was not trimmed")))
 }
 
-fn describe_garbage(garbage: &Garbage, kinds: &BTreeMap<&str, Amount>, actions: Actions) -> String {
-    let (freed, kept) = (bytes(garbage.bytes()), bytes(garbage.kept_bytes));
+fn describe_garbage(collected: &Collected, kinds: &BTreeMap<&str, Volume>, actions: Actions) -> Vec<String> {
+    let (found, kept) = (bytes(collected.scan.garbage.bytes()), bytes(collected.scan.garbage.kept_bytes));
+    let mut lines = Vec::new();
     if kinds.is_empty() {
-        return format!("No garbage; all {kept} are in use or too recent.");
-    }
-    let mut rows = vec![header(["kind", "objects", "bytes"])];
-    rows.extend(
-        kinds.iter().map(|(kind, amount)| vec![(*kind).to_owned(), amount.objects.to_string(), bytes(amount.bytes)]),
-    );
-    let table = output::table(1, &rows);
-    if actions.deletes {
-        format!("{table}\nDeleted {freed} and kept {kept}.")
+        lines.push(format!("No garbage; all {kept} are in use or too recent."));
     } else {
-        format!("{table}\nA dry run: {freed} could go and {kept} would stay. To delete, add --delete --writers-paused.")
+        let mut rows = vec![header(["kind", "objects", "bytes"])];
+        for (kind, volume) in kinds {
+            rows.push(vec![(*kind).to_owned(), volume.objects.to_string(), bytes(volume.bytes)]);
+        }
+        lines.push(output::table(1, &rows));
+        if !actions.deletes {
+            lines.push(format!("A dry run: {found} could go and {kept} would stay. To collect it, add --delete."));
+        }
     }
+    if collected.restored.objects > 0 {
+        lines.push(format!("Put back {} that a version names.", counted(collected.restored.objects, "object")));
+    }
+    if collected.deleted.objects > 0 {
+        lines.push(format!("Deleted {} and kept {kept}.", bytes(collected.deleted.bytes)));
+    }
+    if collected.aborted_uploads > 0 {
+        lines.push(format!("Aborted {} that compactd had left open.", counted(collected.aborted_uploads, "upload")));
+    }
+    if collected.trashed.objects > 0 {
+        lines.push(format!("Moved {} into the trash.", bytes(collected.trashed.bytes)));
+    }
+    let trash_bytes = collected.space_after().trash_bytes;
+    if trash_bytes > 0 {
+        lines.push(format!(
+            "The trash holds {}. A run with --delete empties what has been there for --keep-since.",
+            bytes(trash_bytes)
+        ));
+    }
+    lines
 }
 
 fn quoted(names: &[String]) -> String {
@@ -117,7 +166,7 @@ fn quoted(names: &[String]) -> String {
 fn describe_trim(trim: &TrimReport, actions: Actions) -> Vec<String> {
     let mut lines = Vec::new();
     if !trim.refs.is_empty() {
-        let verb = if actions.deletes { "starts" } else { "would, with --delete --writers-paused, start" };
+        let verb = if actions.deletes { "starts" } else { "would, with --delete, start" };
         lines.push(format!("The history of {} {verb} afresh.", quoted(&trim.refs)));
     } else if trim.waiting.is_empty() {
         lines.push("There is no history to trim.".to_owned());

@@ -8,6 +8,7 @@ mod gc;
 mod manual;
 mod one_shot;
 mod plan;
+mod restore;
 mod run;
 mod sharded;
 mod simulate;
@@ -39,6 +40,7 @@ pub async fn run(Cli { command, global }: Cli) -> Result<()> {
             upkeep::run(&global, "retrain", upkeep, Scope::WholeField(shape)).await
         }
         Command::Gc(arguments) => gc::run(&global, arguments).await,
+        Command::Restore { url, named } => restore::run(&global, &url, !named).await,
         Command::CheckConfig { file } => check_config::run(&global, &file),
         Command::Simulate(arguments) => simulate::run(&global, arguments).await,
         Command::ExampleConfig => example_config::run(),

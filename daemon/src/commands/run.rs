@@ -17,7 +17,9 @@ impl Run {
             None => Sources::for_url(self.url.as_deref().unwrap_or_default())?
                 .with_flag("dataset.ref", self.ref_name.as_ref()),
         };
-        Ok(sources.with_flag("metrics.listen", self.listen.as_ref()))
+        Ok(sources
+            .with_flag("metrics.listen", self.listen.as_ref())
+            .with_flag("dataset.retention", self.retention.as_ref()))
     }
 }
 

@@ -24,18 +24,24 @@ pub async fn run(global: &Global, arguments: Status) -> Result<()> {
         .map(|field| FieldSummary { heat: None, ..FieldSummary::of(field, context.runtime.clock.now()) })
         .collect();
     let (url, ref_name) = (context.target().location.to_string(), &context.target().ref_name);
-    let reclaimable =
-        if arguments.reclaimable { Some(gc::find(&context, &arguments.keep).await?.bytes()) } else { None };
+    let space =
+        if arguments.reclaimable { Some(gc::scan_as_told(&context, &arguments.keep).await?.space) } else { None };
     let mut document = json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "locked": survey.locked, "branch_notes": survey.branch_notes, "lineage": survey.lineage, "fields": fields});
-    if let Some(bytes) = reclaimable {
-        document["reclaimable_bytes"] = bytes.into();
+    if let Some(space) = space {
+        document["store_bytes"] = space.store_bytes.into();
+        document["live_bytes"] = space.live_bytes.into();
+        document["reclaimable_bytes"] = space.reclaimable_bytes.into();
+        document["trash_bytes"] = space.trash_bytes.into();
     }
     output::report(context.json, &document, || {
         let heading = format!("{url} ({}), Ref {ref_name}\nversion {}\n", dataset.format(), survey.version);
         let lineage = survey.lineage.map(|lineage| {
             format!("lineage {:.1}% of {}\n", 100.0 * lineage.share_of(lineage.used), bytes(lineage.limit))
         });
-        let reclaimable = reclaimable.map(|count| format!("reclaimable {}\n", bytes(count)));
+        let reclaimable = space.map(|space| {
+            let [store, live, reclaimable] = [space.store_bytes, space.live_bytes, space.reclaimable_bytes].map(bytes);
+            format!("store {store}, live {live}, reclaimable {reclaimable}\n")
+        });
         heading
             + &lineage.unwrap_or_default()
             + &reclaimable.unwrap_or_default()

@@ -1,10 +1,12 @@
 //! `compactd verify`: an integrity check.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use compactd_storage::{Error, Meter, Result, TaskIo};
+use compactd_storage::{Error, ErrorKind, Keep, Meter, Result, TaskIo};
 use serde_json::json;
 
+use super::gc;
 use crate::cli::{Global, Target};
 use crate::context::Context;
 use crate::output::{self, bytes, counted};
@@ -16,10 +18,21 @@ pub async fn run(global: &Global, target: Target) -> Result<()> {
     let meter = Arc::<Meter>::default();
     let io = TaskIo::new(dataset.store(), meter.clone(), context.config.limits.memory_budget as usize);
     let check = context.runtime.executor.run(async move { dataset.verify(&io).await });
-    let report =
-        signals::unless_stopped(output::with_progress("verifying", || (meter.bytes_read(), None), check)).await?;
+    let outcome =
+        signals::unless_stopped(output::with_progress("verifying", || (meter.bytes_read(), None), check)).await;
+    let is_damaged =
+        outcome.as_ref().map_or_else(|error| error.kind() == ErrorKind::Refused, |report| !report.problems.is_empty());
+    let restorable = if is_damaged { count_restorable(&context).await } else { 0 };
+    let remedy = match restorable {
+        0 => String::new(),
+        count => format!(
+            "\nThe trash holds {} that a Ref needs; `compactd restore --named URL` puts those back.",
+            counted(count, "object")
+        ),
+    };
+    let report = outcome.map_err(|error| Error::new(error.kind(), format!("{error}{remedy}")))?;
 
-    let document = json!({"ok": report.problems.is_empty(), "objects": report.objects, "bytes": report.bytes, "problems": report.problems});
+    let document = json!({"ok": report.problems.is_empty(), "objects": report.objects, "bytes": report.bytes, "problems": report.problems, "restorable": restorable});
     let problems = counted(report.problems.len() as u64, "problem");
     output::report(context.json, &document, || {
         format!("Checked {} ({}): {problems}.", counted(report.objects, "object"), bytes(report.bytes))
@@ -29,5 +42,10 @@ pub async fn run(global: &Global, target: Target) -> Result<()> {
     }
     let lines: String =
         report.problems.iter().map(|problem| format!("\n  {}: {}", problem.object, problem.cause)).collect();
-    Err(Error::refused(format!("the dataset has {problems}:{lines}")))
+    Err(Error::refused(format!("the dataset has {problems}:{lines}{remedy}")))
+}
+
+/// How many objects that a current version names are in the trash. Other damage can keep that from being known.
+async fn count_restorable(context: &Context) -> u64 {
+    gc::scan(context, Keep::for_time(Duration::ZERO)).await.map_or(0, |scan| scan.named_trash().count() as u64)
 }

@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use rustix::io::Errno;
+
 /// A result whose error says, by its [`ErrorKind`], how to react.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -115,6 +117,14 @@ impl Error {
     /// The object at fault, if the error names one.
     pub fn object(&self) -> Option<&str> {
         self.object.as_deref()
+    }
+
+    /// Whether a disk has run out of blocks or inodes, or a quota is used up.
+    pub fn lacks_space(&self) -> bool {
+        // The system's error arrives here as text, through libraries that keep nothing else of it.
+        [Errno::NOSPC, Errno::DQUOT]
+            .iter()
+            .any(|errno| self.message.contains(&format!("(os error {})", errno.raw_os_error())))
     }
 
     /// The same error with `context` in front of its message.

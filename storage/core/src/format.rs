@@ -7,8 +7,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use crate::{
-    Commit, Edit, Error, Garbage, GarbageObject, Lineage, LineageCut, OpenOptions, Published, Result, Retention,
-    RowCount, SettingsSchema, Store, Survey, Task, TaskIo, UpkeepKind, Verification,
+    Commit, Edit, Error, Garbage, GarbageObject, Lineage, LineageCut, OpenOptions, Published, Result, RowCount, Search,
+    SettingsSchema, Store, Survey, Task, TaskIo, UpkeepKind, Verification,
 };
 
 /// One storage format: it finds and opens its datasets in a store, and collects that store's garbage.
@@ -33,13 +33,16 @@ pub trait Format: Send + Sync {
     /// The dataset named by `options.ref_name`, or `None` if there is no such dataset of this format.
     async fn open(&self, store: &Store, options: &OpenOptions) -> Result<Option<Arc<dyn Dataset>>>;
 
-    /// Whether the format keeps a history that [`Retention::trims_history`] applies to.
+    /// Whether the format keeps a history that [`crate::Retention::trims_history`] applies to.
     fn can_trim_history(&self) -> bool {
         false
     }
 
     /// What no dataset in the store needs any more. Changes nothing.
-    async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage>;
+    async fn find_garbage(&self, store: &Store, search: Search<'_>) -> Result<Garbage>;
+
+    /// Text that changes with every commit in the store. It costs a request or two, however many datasets there are.
+    async fn change_mark(&self, store: &Store) -> Result<String>;
 
     /// Deletes some of it, or fails with `Conflict` if the finding may be out of date.
     async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[GarbageObject]) -> Result<()>;

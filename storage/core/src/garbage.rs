@@ -1,11 +1,13 @@
 //! Objects that nothing refers to any more, as a format reports them, and the rules for what has to stay.
 
+use std::any::Any;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::{Error, Key, Listed, Result, Store};
+use crate::{Error, Key, Listed, Result, Store, Trash};
 
 /// A commit moves its pointer within this time of writing its version.
 const COMMIT_TIME: Duration = Duration::from_secs(60);
@@ -29,6 +31,11 @@ impl Retention {
         listed.modified >= self.since
     }
 
+    /// Whether a version that nothing points at may be that of a commit under way.
+    pub fn may_be_under_way(&self, version: &Listed) -> bool {
+        self.is_recent(version) && version.modified + COMMIT_TIME >= self.now
+    }
+
     /// Whether anything stays for being recent.
     pub fn keeps_recent(&self) -> bool {
         self.since < self.now
@@ -41,12 +48,53 @@ impl Retention {
     }
 }
 
+/// What a format is given to look for garbage.
+#[derive(Clone, Copy)]
+pub struct Search<'a> {
+    /// What has to stay.
+    pub retention: Retention,
+    /// What is in it counts as stored wherever a version names it, and is never garbage again.
+    pub trash: &'a Trash,
+    /// For the format to keep what it has read until the next search of the same store.
+    pub memory: &'a SearchMemory,
+}
+
+/// A value of a type that only the format knows.
+#[derive(Default)]
+pub struct SearchMemory(Mutex<Option<Box<dyn Any + Send>>>);
+
+impl SearchMemory {
+    /// Takes out what was kept, or else a new value.
+    pub fn take<T: Any + Default>(&self) -> T {
+        self.0.lock().take().and_then(|kept| kept.downcast().ok()).map_or_else(T::default, |kept| *kept)
+    }
+
+    /// Keeps `value` for the next search.
+    pub fn keep(&self, value: impl Any + Send) {
+        *self.0.lock() = Some(Box::new(value));
+    }
+}
+
+/// Knows what the versions that a search has retained name, and follows the commits that come after it.
+#[async_trait]
+pub trait CommitWatch: Send + Sync {
+    /// Takes in every commit since the last call. After an error, the next call goes on where this one stopped.
+    async fn catch_up(&mut self, store: &Store, trash: &Trash) -> Result<()>;
+
+    /// Whether any of those versions names the object.
+    fn names(&self, key: &Key) -> bool;
+}
+
 /// What a format has found that can be deleted from a store.
 pub struct Garbage {
     /// In the order of deletion: what refers to an object comes before that object.
     pub objects: Vec<GarbageObject>,
     /// The size of the listed objects that stay.
     pub kept_bytes: u64,
+    /// What would be left if only the current data stayed, without any of its past.
+    pub live_bytes: u64,
+    /// `None` for a format that is collected only at rest. Its garbage needs no trash.
+    pub watch: Option<Box<dyn CommitWatch>>,
     /// The state of the pointers that the finding depends on, in the format's own terms.
     pub witness: String,
     /// For a format that keeps a history.
@@ -106,12 +154,14 @@ pub struct GarbageObject {
     pub bytes: u64,
     /// The format's word for this sort of object. One call to delete never mixes kinds.
     pub kind: &'static str,
+    /// When it was written, since the Unix epoch.
+    pub modified: Duration,
 }
 
 impl GarbageObject {
     /// Marks a listed object as garbage of the given kind.
     pub fn new(listed: &Listed, kind: &'static str) -> GarbageObject {
-        GarbageObject { key: listed.key.clone(), bytes: listed.bytes, kind }
+        GarbageObject { key: listed.key.clone(), bytes: listed.bytes, kind, modified: listed.modified }
     }
 }
 
@@ -122,7 +172,8 @@ impl Garbage {
         objects: Vec<GarbageObject>,
         witness: String,
     ) -> Garbage {
-        let garbage = Garbage { objects, kept_bytes: 0, witness, history: None, preparation: None };
+        let garbage =
+            Garbage { objects, kept_bytes: 0, live_bytes: 0, watch: None, witness, history: None, preparation: None };
         Garbage { kept_bytes: listed.map(|listed| listed.bytes).sum::<u64>() - garbage.bytes(), ..garbage }
     }
 

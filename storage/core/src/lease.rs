@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rustix::process::{Pid, test_kill_process};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
+use crate::process::Process;
 use crate::{Clock, Entropy, Error, Key, Result, Store, Swap, document};
 
 /// Clocks that differ by no more than this count as agreeing.
@@ -33,18 +33,11 @@ struct Claim {
     process: Option<Process>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-struct Process {
-    /// Process ids compare only within one boot and one namespace.
-    namespace: String,
-    id: i32,
-}
-
 /// Who takes leases.
 #[derive(Clone)]
 pub struct Owner {
     name: String,
-    process: Option<Process>,
+    pub(crate) process: Option<Process>,
 }
 
 impl Owner {
@@ -56,21 +49,7 @@ impl Owner {
     /// An owner named by host, process id and a random suffix. Others on this machine can see when it has died.
     pub fn this_process(entropy: &Entropy) -> Owner {
         let (host, id) = (rustix::system::uname().nodename().to_string_lossy().into_owned(), std::process::id());
-        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
-        let namespace = boot
-            .zip(std::fs::read_link("/proc/self/ns/pid").ok())
-            .map(|(boot, pids)| format!("{} {}", boot.trim(), pids.display()));
-        Owner {
-            name: format!("{host}:{id}:{:08x}", entropy.draw() as u32),
-            process: namespace.map(|namespace| Process { namespace, id: id as i32 }),
-        }
-    }
-
-    fn knows_dead(&self, other: Option<&Process>) -> bool {
-        let neighbour = other.filter(|other| self.process.as_ref().is_some_and(|own| own.namespace == other.namespace));
-        neighbour
-            .and_then(|other| Pid::from_raw(other.id.max(0)))
-            .is_some_and(|id| test_kill_process(id) == Err(rustix::io::Errno::SRCH))
+        Owner { name: format!("{host}:{id}:{:08x}", entropy.draw() as u32), process: Process::this() }
     }
 }
 
@@ -147,6 +126,13 @@ impl Lease {
         }
     }
 
+    /// Whether the lease names another process, which has not given it back. This writes nothing.
+    pub async fn is_claimed_by_another(&self) -> Result<bool> {
+        let Some(stored) = self.store.get(&self.key, document::MAX_BYTES).await? else { return Ok(false) };
+        let mut sighting = self.sighting.lock().await;
+        Ok(self.other_holder(&stored.bytes, Duration::MAX, &mut sighting).is_some())
+    }
+
     /// Lets the lease expire now, if it is ours.
     pub async fn release(&self) -> Result<()> {
         let _one_call_at_a_time = self.sighting.lock().await;
@@ -190,7 +176,7 @@ impl Lease {
         sighting: &mut Option<Sighting>,
     ) -> Option<LeaseState> {
         let claim = self.decode(content)?;
-        if claim.owner == self.owner.name || self.owner.knows_dead(claim.process.as_ref()) {
+        if claim.owner == self.owner.name || claim.process.as_ref().is_some_and(Process::is_known_to_be_dead) {
             return None;
         }
         let length = claim.duration_ms.map(Duration::from_millis);

@@ -14,6 +14,7 @@ mod meter;
 mod open_options;
 mod pause;
 mod planted;
+mod process;
 mod proof;
 mod rows;
 mod settings;
@@ -24,14 +25,19 @@ mod store;
 mod survey;
 mod task_io;
 mod throttle;
+mod trash;
+mod unpublished;
 mod verification;
 mod work;
 
 pub use clock::{Clock, Entropy, SystemClock};
-pub use collection::collect_garbage;
+pub use collection::{Collected, Collection, Keep, Scan, Space, Volume};
 pub use error::{Error, ErrorKind, Result};
 pub use format::{Dataset, Format};
-pub use garbage::{Garbage, GarbageObject, HistoryReport, Preparation, Retention, TrimReport, WaitingTrim};
+pub use garbage::{
+    CommitWatch, Garbage, GarbageObject, HistoryReport, Preparation, Retention, Search, SearchMemory, TrimReport,
+    WaitingTrim,
+};
 pub use in_doubt::InDoubt;
 pub use lease::{Lease, LeaseState, Owner};
 pub use lineage::{Lineage, LineageCut, Uncuttable};
@@ -49,6 +55,8 @@ pub use store::{Key, Listed, Location, Request, Store, StoreOptions, Swap, SwapL
 pub use survey::{AdviceMetric, Field, Reading, Survey, Upkeep, UpkeepKind};
 pub use task_io::{Output, Reader, TaskIo};
 pub use throttle::{Throttle, Throttles};
+pub use trash::{Trash, Trashed};
+pub use unpublished::UnpublishedNote;
 pub use verification::{Problem, Verification};
 pub use work::{Commit, Counts, Edit, Published, Refusal, StoredObject, Task};
 

@@ -18,6 +18,9 @@ pub struct Lineage {
     /// It has passed the share at which the settings want it cut, and the next publish would do so even without an edit.
     #[serde(skip)]
     pub is_cut_due: bool,
+    /// That publish is what lets the collector give space back, so a lack of space does not hold it up.
+    #[serde(skip)]
+    pub frees_space: bool,
 }
 
 impl Lineage {

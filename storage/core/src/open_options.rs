@@ -1,6 +1,7 @@
 //! How, and what for, a dataset is opened.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::{Clock, Entropy, RawSettings};
 
@@ -15,6 +16,8 @@ pub struct OpenOptions<Settings = RawSettings> {
     pub purpose: Purpose,
     /// Whether this process compacts other Refs of the same store too.
     pub has_siblings: bool,
+    /// How long the store's collector keeps what is replaced, if it has one. Publishes then let go of all that they can.
+    pub retention: Option<Duration>,
     /// The wall clock.
     pub clock: Arc<dyn Clock>,
     /// The random source.
@@ -24,8 +27,8 @@ pub struct OpenOptions<Settings = RawSettings> {
 impl OpenOptions {
     /// The same options, with the settings in the format's own type.
     pub fn with_settings<Settings>(&self, settings: Settings) -> OpenOptions<Settings> {
-        let OpenOptions { ref_name, purpose, has_siblings, clock, entropy, .. } = self.clone();
-        OpenOptions { ref_name, settings, purpose, has_siblings, clock, entropy }
+        let OpenOptions { ref_name, purpose, has_siblings, retention, clock, entropy, .. } = self.clone();
+        OpenOptions { ref_name, settings, purpose, has_siblings, retention, clock, entropy }
     }
 }
 

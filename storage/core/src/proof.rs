@@ -2,7 +2,7 @@
 
 use futures::future::try_join_all;
 
-use crate::{Dataset, Edit, Error, ErrorKind, Result, Store, StoredObject, TaskIo};
+use crate::{Dataset, Edit, Error, ErrorKind, Result, Store, StoredObject, TaskIo, Trash};
 
 /// Shows that the outputs of `edit` decode, and that its rows add up. The outputs must have been settled.
 ///
@@ -27,10 +27,12 @@ pub async fn prove(dataset: &dyn Dataset, edit: &mut Edit, io: &TaskIo) -> Resul
     Ok(())
 }
 
-/// Until it is published an output looks like garbage, and a collector may have taken it.
+/// Until it is published an output looks like garbage, and a collector may have taken it. One that is still in
+/// the trash is put back.
 pub async fn check_outputs_exist(store: &Store, edits: &[Edit]) -> Result<()> {
     let check = async |output: &StoredObject| match store.len_of(&output.key).await? {
         Some(len) if len == output.bytes => Ok(()),
+        None if Trash::recover(store, &output.key).await? => Ok(()),
         _ => Err(Error::new(
             ErrorKind::Expired,
             format!("the output {} was removed before it could be published", output.key),

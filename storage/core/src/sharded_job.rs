@@ -3,12 +3,13 @@
 //! Every file is named by the hash of its content, so writing one again changes nothing.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use futures::future::try_join_all;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Edit, Error, Key, Refusal, Result, Store, TaskIo, document};
+use crate::{Edit, Error, Key, Listed, Refusal, Result, Store, TaskIo, document};
 
 const JOBS: &str = "compactd/jobs";
 const RESULT_BYTES: u64 = 1 << 30;
@@ -133,5 +134,25 @@ impl ShardedJob {
     /// Leaves a receipt for `results`, so that they are not collected again and no longer keep their outputs alive.
     pub async fn mark_published(&self, results: Vec<Key>) -> Result<()> {
         self.write(RECEIPT, &Receipt { results }).await.map(drop)
+    }
+
+    /// The results that an orchestrator was done with before `time`, and after them its receipts. Without its receipt
+    /// a result would count as waiting again.
+    pub(crate) async fn finished_before<'a>(
+        store: &Store,
+        listing: &'a [Listed],
+        time: Duration,
+    ) -> Result<Vec<&'a Listed>> {
+        let files = || listing.iter().filter(|listed| listed.key.as_str().starts_with(&format!("{JOBS}/")));
+        let is_old_receipt = |listed: &&Listed| {
+            listed.modified < time
+                && listed.key.file_name().starts_with(RECEIPT)
+                && listed.key.as_str().ends_with(".json")
+        };
+        let mut done = BTreeSet::new();
+        for receipt in files().filter(is_old_receipt) {
+            done.extend(read::<Receipt>(store, receipt.key.clone()).await?.1.results);
+        }
+        Ok(files().filter(|listed| done.contains(&listed.key)).chain(files().filter(is_old_receipt)).collect())
     }
 }

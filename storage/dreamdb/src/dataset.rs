@@ -13,6 +13,7 @@ use crate::branches::{Holds, Relatives};
 use crate::codec::hash::Hash;
 use crate::codec::objects::NewObject;
 use crate::edit::patch::Patch;
+use crate::letting_go::LettingGo;
 use crate::publish::commit::write_objects;
 use crate::publish::{self, Errand, Ground, Prepared, proof};
 use crate::settings::{CONSOLIDATE, ON_REQUEST, Options, PURGE, SCHEMA};
@@ -36,6 +37,7 @@ pub struct DreamDataset {
     upkeep: tokio::sync::Mutex<UpkeepPlanner>,
     in_doubt: InDoubt<Attempt>,
     source_lineage: SourceLineage,
+    letting_go: LettingGo,
 }
 
 #[derive(Default)]
@@ -45,8 +47,8 @@ struct Cache {
     survey: Option<(Shown, Arc<Survey>)>,
 }
 
-/// The Manifests of the source and the target that a survey shows.
-type Shown = (Hash, Option<Hash>);
+/// The Manifests of the source and the target that a survey shows, and whether it was time to let go of the past.
+type Shown = (Hash, Option<Hash>, bool);
 
 /// Where the Refs pointed at one time.
 struct Tips {
@@ -58,6 +60,7 @@ struct Attempt {
     swap: Move,
     objects: Vec<NewObject>,
     published: Published,
+    lets_go: bool,
 }
 
 impl DreamDataset {
@@ -80,6 +83,7 @@ impl DreamDataset {
             relatives: Default::default(),
             upkeep: Default::default(),
             in_doubt: InDoubt::default(),
+            letting_go: LettingGo::default(),
         }))
     }
 
@@ -151,7 +155,11 @@ impl DreamDataset {
             let relatives = self.relatives(view).await?;
             let holds = Holds::new(&relatives, view, settings);
             holds.hold_fragments(fields);
-            lineage::assess(view, fields, settings, Some(&holds))
+            let mut lineage = lineage::assess(view, fields, settings, Some(&holds));
+            if let Some(lineage) = &mut lineage {
+                self.letting_go.ask_for_publish(&self.options, view, &relatives, lineage);
+            }
+            lineage
         };
         // This can take long, so the relatives are not locked meanwhile: a publish needs them, under the Ref's lock.
         self.upkeep.lock().await.propose(&self.store, &self.options, view, fields).await?;
@@ -164,6 +172,9 @@ impl DreamDataset {
     async fn send(&self, attempt: Arc<Attempt>, lock: &SwapLock) -> Result<Published> {
         let has_landed = attempt.swap.send(&self.store, self.moving_ref(), lock).await?;
         self.in_doubt.settle();
+        if has_landed && attempt.lets_go {
+            self.letting_go.done(&self.options);
+        }
         if has_landed { Ok(attempt.published.clone()) } else { Err(self.moved()) }
     }
 }
@@ -180,7 +191,8 @@ impl Dataset for DreamDataset {
 
     async fn survey(&self) -> Result<Arc<Survey>> {
         let tips = self.tips().await?;
-        let shown = (tips.source.manifest, tips.target.as_ref().map(|tip| tip.manifest));
+        let shown =
+            (tips.source.manifest, tips.target.as_ref().map(|tip| tip.manifest), self.letting_go.is_due(&self.options));
         let is_fresh = self.upkeep.lock().await.stale_at.is_none_or(|stale_at| self.options.clock.now() < stale_at);
         // A repair, the end of a branch, or a consolidation that changed nothing does not move our Ref.
         let is_settled = |field: &Field| {
@@ -189,7 +201,8 @@ impl Dataset for DreamDataset {
         };
         let is_final = |survey: &Survey| {
             let is_lineage_settled = survey.lineage.is_none_or(|lineage| lineage.held_by_branches == 0);
-            is_fresh && is_lineage_settled && survey.fields.iter().all(is_settled)
+            let may_await_branch = self.options.settings.trim_history && !survey.branch_notes.is_empty();
+            is_fresh && !may_await_branch && is_lineage_settled && survey.fields.iter().all(is_settled)
         };
         if let Some((_, survey)) =
             self.cache.lock().survey.clone().filter(|(seen, survey)| *seen == shown && is_final(survey))
@@ -250,7 +263,10 @@ impl Dataset for DreamDataset {
                 Errand::Mirror { name: target.name(), is_behind: self.needs_publish(&view, mirror.as_deref()) }
             }
             None if commit.may_cut_lineage && view.manifest.mirrored(self.source.name()).is_none() => {
-                Errand::CutLineage(self.options.settings.lineage_cut_share)
+                match self.letting_go.is_due(&self.options) {
+                    true => Errand::LetGo,
+                    false => Errand::CutLineage(self.options.settings.lineage_cut_share),
+                }
             }
             None => Errand::None,
         };
@@ -262,9 +278,15 @@ impl Dataset for DreamDataset {
             // Our Ref may not move, and yet the next survey has to show what is held.
             self.cache.lock().survey = None;
         }
-        let Some((to, objects)) = prepared else { return Ok(published) };
+        let lets_go = errand == Errand::LetGo;
+        let Some((to, objects)) = prepared else {
+            if lets_go {
+                self.letting_go.done(&self.options);
+            }
+            return Ok(published);
+        };
         let from = if self.target.is_some() { tips.target } else { Some(tips.source) };
-        let attempt = Attempt { swap: Move { from, to }, objects, published };
+        let attempt = Attempt { swap: Move { from, to }, objects, published, lets_go };
         self.send(self.in_doubt.begin(commit.edits, attempt), &lock).await
     }
 

@@ -3,9 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use compactd_storage::{
-    Dataset, Format, Garbage, GarbageObject, OpenOptions, Result, Retention, SettingsSchema, Store,
-};
+use compactd_storage::{Dataset, Format, Garbage, GarbageObject, OpenOptions, Result, Search, SettingsSchema, Store};
 
 use crate::dataset::DreamDataset;
 use crate::gc;
@@ -33,8 +31,13 @@ impl Format for DreamDb {
         true
     }
 
-    async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage> {
-        gc::find(store, retention).await
+    async fn find_garbage(&self, store: &Store, search: Search<'_>) -> Result<Garbage> {
+        gc::find(store, search).await
+    }
+
+    async fn change_mark(&self, store: &Store) -> Result<String> {
+        let refs = store.list("refs").await?;
+        Ok(format!("{:?}", refs.iter().map(|listed| (&listed.key, listed.modified, listed.tag)).collect::<Vec<_>>()))
     }
 
     async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[GarbageObject]) -> Result<()> {

@@ -3,7 +3,7 @@
 //! Imports run down this list:
 //! - `format` and `dataset` implement the traits, with `source_lineage`;
 //! - `survey`, `merge`, `publish`, `verify` and `gc` are the front that every format has, beside `settings`;
-//! - `upkeep`, `lineage` and `branches` decide what else is to be done, and what must be left alone;
+//! - `upkeep`, `lineage`, `letting_go` and `branches` decide what else is to be done, and what must be left alone;
 //! - `rewrite` sorts and merges records, for merges and upkeep alike;
 //! - `edit` is what a merge hands to a publish, and `version` is a dataset at one commit;
 //! - `codec` has the bytes.
@@ -17,6 +17,7 @@ mod format;
 #[cfg(feature = "testing")]
 pub mod fuzzing;
 mod gc;
+mod letting_go;
 mod lineage;
 mod merge;
 mod publish;

@@ -25,6 +25,10 @@ const CUTTABLE_KINDS: [&str; 2] = ["image.", "array."];
 pub struct Cutting {
     /// Ancestries are cut once the lineage passes this share of its limit.
     pub share: f64,
+    /// The same for the fields that get a new Track.
+    pub share_for_new_tracks: f64,
+    /// The least that a cut in place has to free.
+    least_gain: u64,
     /// The fields that may be cut even if their Tracks stay.
     in_place: Vec<Node>,
     /// The Tracks under pending hot items, which the SDK looks up in the lineage.
@@ -37,7 +41,13 @@ impl Cutting {
 
     /// Cuts only the fields that the commit gives a new Track.
     pub const fn of_new_tracks(share: f64) -> Cutting {
-        Cutting { share, in_place: Vec::new(), overlay_bases: BTreeSet::new() }
+        Cutting {
+            share,
+            share_for_new_tracks: share,
+            least_gain: WORTHWHILE_CUT,
+            in_place: Vec::new(),
+            overlay_bases: BTreeSet::new(),
+        }
     }
 
     /// Cuts all that is safe to cut.
@@ -45,7 +55,12 @@ impl Cutting {
         let is_free =
             |field: &&FieldState| why_not_in_place(snapshot, field).is_none() && holds.on_cut(field).is_none();
         let in_place = snapshot.fields.iter().filter(is_free).map(|field| field.node.clone()).collect();
-        Cutting { share, in_place, overlay_bases: overlay_bases(snapshot) }
+        Cutting { in_place, overlay_bases: overlay_bases(snapshot), ..Cutting::of_new_tracks(share) }
+    }
+
+    /// Cuts all that is safe to cut, however little that is: a few nodes can keep a whole field's old buckets alive.
+    pub fn for_space(snapshot: &Snapshot, holds: &Holds) -> Cutting {
+        Cutting { least_gain: 1, ..Cutting::of_all(0.0, snapshot, holds) }
     }
 
     /// Cuts those of its fields that still have the same Track, if that frees enough. Returns whether it did.
@@ -57,7 +72,7 @@ impl Cutting {
         let mut after = tracks.clone();
         after.cut(&unchanged, &self.overlay_bases);
         let freed = tracks.lineage_used().unwrap_or(0).saturating_sub(after.lineage_used().unwrap_or(0));
-        if freed < WORTHWHILE_CUT {
+        if freed < self.least_gain {
             return false;
         }
         *tracks = after;

@@ -20,9 +20,11 @@ pub const SCHEMA: SettingsSchema = SettingsSchema {
         "consolidate_graphs",
         "health_interval",
         "record_health",
+        "trim_history",
     ],
     check: |raw| Ok(format!("{:?}", Settings::read(raw)?)),
     idle_keys,
+    needs_retention: &["trim_history"],
     publish_target_key: Some("publish_to"),
     uses_policy: true,
 };
@@ -51,6 +53,7 @@ pub struct Settings {
     /// `None` assesses nothing.
     pub health_interval: Option<Duration>,
     pub record_health: bool,
+    pub trim_history: bool,
 
     /// Leave the fragments that this Ref shares with others to the trunk.
     pub keeps_inherited: bool,
@@ -88,6 +91,7 @@ impl Settings {
             consolidate_graphs: raw.get("consolidate_graphs", switch)?.unwrap_or(true),
             health_interval: raw.get("health_interval", or_off(duration))?.unwrap_or(Some(hour)),
             record_health: raw.get("record_health", switch)?.unwrap_or(false),
+            trim_history: raw.get("trim_history", switch)?.unwrap_or(false),
             keeps_inherited: false,
             records_baselines: true,
             is_daemon: true,
@@ -110,6 +114,7 @@ impl Settings {
     pub fn of(options: &OpenOptions) -> Result<Settings, BadSetting> {
         let mut settings = Settings::read(&options.settings)?;
         settings.keeps_inherited = options.has_siblings && options.ref_name != settings.trunk;
+        settings.trim_history &= options.retention.is_some() && options.purpose == Purpose::Daemon;
         if options.purpose == Purpose::Daemon {
             return Ok(settings);
         }
@@ -130,7 +135,7 @@ impl Settings {
 
     /// Whether any rule looks at the other Refs.
     pub fn minds_branches(&self) -> bool {
-        self.protect_branches || self.keep_fast_forward
+        self.protect_branches || self.keep_fast_forward || self.trim_history
     }
 
     /// Whether the Ref that writers use may be moved for the sake of its lineage.
@@ -143,7 +148,9 @@ impl Settings {
 fn idle_keys(raw: &RawSettings) -> Vec<(&'static str, &'static str)> {
     let (keys, reason): (&[&str], _) = match raw.text("publish_to") {
         None => (&["cut_source_lineage"], "it applies only with `publish_to`"),
-        Some(_) => (&["flush_hot_shards", "consolidate_graphs"], "there is no upkeep with `publish_to`"),
+        Some(_) => {
+            (&["flush_hot_shards", "consolidate_graphs", "trim_history"], "there is no upkeep with `publish_to`")
+        }
     };
     keys.iter().filter(|key| matches!(raw.get(key, switch), Ok(Some(true)))).map(|&key| (key, reason)).collect()
 }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use compactd_storage::{
-    Dataset, Format, Garbage, GarbageObject, Key, OpenOptions, Result, Retention, SettingsSchema, Store,
+    Dataset, Format, Garbage, GarbageObject, Key, OpenOptions, Result, Search, SettingsSchema, Store,
 };
 
-use crate::codec::manifest::{INDEX, POINTER};
+use crate::codec::manifest::{INDEX, POINTER, Pointer};
 use crate::dataset::Database;
 use crate::gc;
 use crate::settings::{SCHEMA, Settings};
@@ -39,8 +39,12 @@ impl Format for Rfdb {
         Ok(Some(Arc::new(Database::new(store, options))))
     }
 
-    async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage> {
-        gc::find(store, retention).await
+    async fn find_garbage(&self, store: &Store, search: Search<'_>) -> Result<Garbage> {
+        gc::find(store, search.retention).await
+    }
+
+    async fn change_mark(&self, store: &Store) -> Result<String> {
+        Ok(Pointer::read(store).await?.to_string())
     }
 
     async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[GarbageObject]) -> Result<()> {

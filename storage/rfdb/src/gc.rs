@@ -24,7 +24,7 @@ fn witness(current: u64, index: &Index) -> String {
 
 /// Whether the pointer was lately set to a version that existed before, as by a restore.
 async fn has_jumped(store: &Store, current: u64, manifests: &[Listed], retention: Retention) -> Result<bool> {
-    let listing = store.list("").await?;
+    let listing = store.list_all(|name| name == POINTER).await?;
     let moved_at = listing.iter().find(|listed| listed.key.as_str() == POINTER).map(|listed| listed.modified);
     let own = manifests.iter().filter(|listed| version_of(&listed.key) == Some(current));
     Ok(match (moved_at, own.map(|listed| listed.modified).max()) {
@@ -74,9 +74,14 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     }
 
     let segments = store.list("segments").await?;
+    let live_bytes = state.iter().flat_map(Manifest::segments).map(|segment| segment.byte_size).sum();
+    let among = |objects| Garbage {
+        live_bytes,
+        ..Garbage::among(manifests.iter().chain(&segments), objects, witness(current, &index))
+    };
     if has_jumped(store, current, &manifests, retention).await? {
         // Any version may be the one that was current until then.
-        return Ok(Garbage::among(manifests.iter().chain(&segments), Vec::new(), witness(current, &index)));
+        return Ok(among(Vec::new()));
     }
     // A full manifest beyond the pointer is a killed server's. It must not outlive its segments, or it could be read.
     let is_uncommitted =
@@ -94,7 +99,7 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
         .map(|listed| GarbageObject::new(listed, "manifest"))
         .chain(old_segments.map(|listed| GarbageObject::new(listed, "segment")))
         .collect();
-    Ok(Garbage::among(manifests.iter().chain(&segments), objects, witness(current, &index)))
+    Ok(among(objects))
 }
 
 pub async fn delete(store: &Store, found_at: &str, batch: &[GarbageObject]) -> Result<()> {
@@ -107,6 +112,18 @@ pub async fn delete(store: &Store, found_at: &str, batch: &[GarbageObject]) -> R
     let largest = index.referenced_segments.last().copied();
     index.snapshots.retain(|snapshot| !versions.contains(&snapshot.version));
     index.referenced_segments.retain(|id| !ids.contains(id) || Some(*id) == largest);
-    commit::replace(store, Key::new(INDEX)?, &index).await?;
-    store.delete_all(batch.iter().map(|object| &object.key)).await
+    let has_room = match commit::replace(store, Key::new(INDEX)?, &index).await {
+        Err(error) if error.lacks_space() => false,
+        outcome => outcome.map(|()| true)?,
+    };
+    store.delete_all(batch.iter().map(|object| &object.key)).await?;
+    if has_room {
+        return Ok(());
+    }
+    // On a full disk the index has to follow. Until it does it lists old versions that are gone, as it does after the
+    // server's own clean-up, so a batch that has made too little room is no reason to stop.
+    match commit::replace(store, Key::new(INDEX)?, &index).await {
+        Err(error) if error.lacks_space() => Ok(()),
+        outcome => outcome,
+    }
 }

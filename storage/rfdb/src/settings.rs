@@ -8,6 +8,7 @@ pub const SCHEMA: SettingsSchema = SettingsSchema {
     keys: &["level0_threshold"],
     check: |raw| Ok(format!("{:?}", Settings::read(raw)?)),
     idle_keys: |_| Vec::new(),
+    needs_retention: &[],
     publish_target_key: None,
     uses_policy: false,
 };

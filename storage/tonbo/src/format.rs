@@ -3,9 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use compactd_storage::{
-    Dataset, Format, Garbage, GarbageObject, OpenOptions, Result, Retention, SettingsSchema, Store,
-};
+use compactd_storage::{Dataset, Format, Garbage, GarbageObject, OpenOptions, Result, Search, SettingsSchema, Store};
 
 use crate::codec::manifest::Table;
 use crate::dataset::TonboTable;
@@ -31,8 +29,12 @@ impl Format for Tonbo {
         Ok(Some(Arc::new(TonboTable::new(store, options, table))))
     }
 
-    async fn find_garbage(&self, store: &Store, retention: Retention) -> Result<Garbage> {
-        gc::find(store, retention).await
+    async fn find_garbage(&self, store: &Store, search: Search<'_>) -> Result<Garbage> {
+        gc::find(store, search.retention).await
+    }
+
+    async fn change_mark(&self, store: &Store) -> Result<String> {
+        gc::witness(store).await
     }
 
     async fn delete_garbage(&self, store: &Store, witness: &str, batch: &[GarbageObject]) -> Result<()> {

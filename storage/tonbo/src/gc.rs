@@ -2,7 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use compactd_storage::{Error, Garbage, GarbageObject, Key, Listed, Result, Retention, ShardedJob, Store};
+use async_trait::async_trait;
+use compactd_storage::{
+    CommitWatch, Error, Garbage, GarbageObject, Key, Listed, Result, Retention, ShardedJob, Store, Trash,
+};
 
 use crate::codec::log::Log;
 use crate::codec::manifest::{Table, Version, sst_key};
@@ -64,5 +67,35 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     }
     let objects =
         listing.iter().filter(|listed| is_garbage(listed)).map(|listed| GarbageObject::new(listed, "sst")).collect();
-    Ok(Garbage::among(listing.iter(), objects, head.to_string()))
+    let current = current_files(store).await?;
+    let live_bytes = listing.iter().filter(|listed| current.contains(&listed.key)).map(|listed| listed.bytes).sum();
+    let watch: Box<dyn CommitWatch> = Box::new(Named(kept));
+    Ok(Garbage { live_bytes, watch: Some(watch), ..Garbage::among(listing.iter(), objects, head.to_string()) })
+}
+
+/// The files of the newest version of every table.
+async fn current_files(store: &Store) -> Result<BTreeSet<Key>> {
+    let (log, mut files) = (Log::new(store, "version"), BTreeSet::new());
+    let head = log.position().await?.seq();
+    for table in Table::all(store).await?.values() {
+        for path in table.state(&log, head).await?.version.all().flat_map(|(_, sst)| sst.paths()) {
+            files.insert(sst_key(path)?);
+        }
+    }
+    Ok(files)
+}
+
+/// A file is named again by a commit that comes late, or after a restore of the log.
+struct Named(BTreeSet<Key>);
+
+#[async_trait]
+impl CommitWatch for Named {
+    async fn catch_up(&mut self, store: &Store, _: &Trash) -> Result<()> {
+        self.0.extend(current_files(store).await?);
+        Ok(())
+    }
+
+    fn names(&self, key: &Key) -> bool {
+        self.0.contains(key)
+    }
 }

@@ -8,6 +8,7 @@ pub const SCHEMA: SettingsSchema = SettingsSchema {
     keys: &["time_column", "max_sst_size", "tombstone_margin", "history_commits"],
     check: |raw| Ok(format!("{:?}", Settings::read(raw)?)),
     idle_keys: |_| Vec::new(),
+    needs_retention: &[],
     publish_target_key: None,
     uses_policy: true,
 };

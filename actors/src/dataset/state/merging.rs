@@ -5,7 +5,7 @@ use std::time::Duration;
 use compactd_storage::{Error, ErrorKind, Refusal, Result, Task};
 
 use super::quarantine::Fault;
-use super::{DatasetState, Errand, Life, Round};
+use super::{DatasetState, Life, Round};
 use crate::dataset::protocol::{AssignmentId, Command, Mode, Notice};
 use crate::policy::{group_id, is_probe};
 use crate::pressure::Load;
@@ -32,7 +32,7 @@ impl DatasetState {
             self.round = Round::Closed;
         }
         let num_queued = if self.round == Round::Open { self.tasks.num_queued() } else { 0 };
-        let num_wanted = num_queued + usize::from(self.errand == Some(Errand::CutLineage));
+        let num_wanted = num_queued + usize::from(self.wants_lineage_cut());
         self.load.update(now, self.settings.max_deferral, num_wanted, self.tasks.is_running());
         self.commands.extend(self.load.switch_pause().map(Command::Pause));
     }
@@ -59,7 +59,7 @@ impl DatasetState {
     }
 
     pub(super) fn assignment_ended(&mut self, now: Duration, id: AssignmentId, outcomes: Result<Vec<Outcome>>) {
-        let Some(tasks) = self.tasks.take_running(id) else {
+        let Some((tasks, written)) = self.tasks.take_running(now, id) else {
             // It was cancelled just too late.
             let edits = outcomes.into_iter().flatten().filter_map(Outcome::into_edit);
             return self.commands.push(Command::Discard(edits.collect()));
@@ -82,7 +82,7 @@ impl DatasetState {
                     has_merged = true;
                     self.quarantine.passed(&task, Stage::Merge);
                     self.tell(Notice::Merged { task: task.clone(), duration });
-                    self.tasks.finish(task, edit);
+                    self.tasks.finish(task, edit, written);
                 }
                 Outcome::NotStarted => self.return_to_queue(task),
                 Outcome::Failed { error, input } => faults.push((task, Fault { stage: Stage::Merge, error, input })),

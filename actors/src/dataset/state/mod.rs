@@ -10,7 +10,6 @@ mod activity;
 mod health;
 mod lease;
 mod lineage;
-mod load;
 mod merging;
 mod publishing;
 mod quarantine;
@@ -29,11 +28,11 @@ use self::activity::Activity;
 use self::health::Health;
 use self::lease::{LeaseKeeper, Role};
 use self::lineage::LineageWatch;
-use self::load::LoadGate;
 use self::quarantine::Quarantine;
 use self::surveys::Surveys;
 use self::tasks::{Amount, Tasks};
-use super::protocol::{Command, Ending, Event, Mode, Notice, Settings};
+use super::protocol::{Command, Ending, Event, Mode, Notice, Settings, WritingTime};
+use crate::pressure::LoadGate;
 use crate::status::{Condition, FailureKind, Report, Stage};
 
 /// How long a last publish may take. By default Kubernetes waits 30 s for a stop, and systemd 90 s.
@@ -65,8 +64,8 @@ enum Round {
 enum Errand {
     /// The format says that one is due.
     CatchUp,
-    /// The lineage is past the share at which it is cut.
-    CutLineage,
+    /// The lineage is due to be cut. If that `frees_space`, a disk that is short of it is no reason to wait.
+    CutLineage { frees_space: bool },
 }
 
 /// How the latest publishes went.
@@ -209,6 +208,15 @@ impl DatasetState {
             failing: self.health.failing_stages(),
             lineage: self.lineage.shown(),
         }
+    }
+
+    /// When the outputs that wait for a publish were written.
+    pub fn unpublished(&self) -> Option<WritingTime> {
+        self.tasks.writing_time()
+    }
+
+    fn wants_lineage_cut(&self) -> bool {
+        matches!(self.errand, Some(Errand::CutLineage { .. }))
     }
 
     fn reconfigure(&mut self, now: Duration, settings: Settings, must_reopen: bool) {

@@ -10,7 +10,8 @@ use super::tasks::Batch;
 use super::{DatasetState, Errand, Round};
 use crate::backoff::back_off;
 use crate::dataset::protocol::{Command, Mode, Notice};
-use crate::status::{Report, Stage};
+use crate::pressure::Load;
+use crate::status::{Deferral, Report, Stage};
 
 /// While merges go on, what is finished waits for them as long as `min_publish_interval`, but within these bounds.
 /// So a short round is one publish, and a restart during a long one loses little.
@@ -37,7 +38,9 @@ impl DatasetState {
     pub(super) fn wants_publish(&self) -> bool {
         let has_errand = match self.errand {
             Some(Errand::CatchUp) => true,
-            Some(Errand::CutLineage) => self.load.may_start(),
+            Some(Errand::CutLineage { frees_space }) => {
+                self.load.may_start() || (frees_space && self.load.load() == Load::High(Deferral::DiskSpace))
+            }
             None => false,
         };
         has_errand || self.tasks.has_finished() || self.tasks.has_batch()
@@ -192,7 +195,7 @@ impl DatasetState {
         };
         self.health.recover(Stage::Lineage);
         self.lineage.was_cut(now, used, &self.settings);
-        self.errand.take_if(|errand| *errand == Errand::CutLineage);
+        self.errand.take_if(|errand| *errand == Errand::CutLineage { frees_space: false });
         match version {
             Some(version) => {
                 // Our commit hides the writer's from the next survey.

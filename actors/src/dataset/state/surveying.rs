@@ -156,11 +156,12 @@ impl DatasetState {
         self.surveys.is_awaited = false;
         self.surveys.locked = plan.survey.locked;
         self.tell_of_findings(&plan);
-        let is_cut_due = plan.survey.lineage.is_some_and(|lineage| lineage.is_cut_due);
+        let due_lineage =
+            plan.survey.lineage.filter(|lineage| lineage.is_cut_due && self.settings.plan.may_cut_lineage());
         self.errand = if plan.survey.needs_publish {
             Some(Errand::CatchUp)
         } else {
-            (is_cut_due && self.settings.plan.may_cut_lineage()).then_some(Errand::CutLineage)
+            due_lineage.map(|lineage| Errand::CutLineage { frees_space: lineage.frees_space })
         };
 
         let (merges, bytes) = (plan.tasks.len(), plan.bytes());

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use compactd_storage::{Edit, Task};
 
-use crate::dataset::protocol::AssignmentId;
+use crate::dataset::protocol::{AssignmentId, WritingTime};
 use crate::policy::InputSet;
 
 /// Small merges are assigned together, so that they share their syncs: up to this many, and this size.
@@ -45,6 +45,7 @@ pub struct Batch {
     pub tasks: Vec<Task>,
     pub edits: Arc<[Edit]>,
     amount: Amount,
+    written: Option<WritingTime>,
     is_with_publisher: bool,
 }
 
@@ -56,6 +57,8 @@ pub struct Tasks {
     /// When each of them was assigned.
     assigned_at: BTreeMap<AssignmentId, Duration>,
     finished: Vec<(Task, Edit)>,
+    /// When the outputs of those were written.
+    finished_written: Option<WritingTime>,
     batch: Option<Batch>,
     /// These sums are kept up to date, because they are asked for after every event.
     queued_bytes: u64,
@@ -112,6 +115,15 @@ impl Tasks {
 
     pub fn is_publishing(&self) -> bool {
         self.batch.as_ref().is_some_and(|batch| batch.is_with_publisher)
+    }
+
+    /// When the started tasks have written their outputs.
+    pub fn writing_time(&self) -> Option<WritingTime> {
+        let running = self.assigned_at.values().map(|&began| WritingTime { began, ended: None });
+        running
+            .chain(self.finished_written)
+            .chain(self.batch.as_ref().and_then(|batch| batch.written))
+            .reduce(WritingTime::join)
     }
 
     /// All that has left the queue and is not published yet.
@@ -174,9 +186,9 @@ impl Tasks {
     }
 
     /// The caller puts each of them in its next place. `None` if the assignment has been cancelled.
-    pub fn take_running(&mut self, id: AssignmentId) -> Option<Vec<Task>> {
-        self.assigned_at.remove(&id);
-        self.running.remove(&id)
+    pub fn take_running(&mut self, now: Duration, id: AssignmentId) -> Option<(Vec<Task>, WritingTime)> {
+        let written = WritingTime { began: self.assigned_at.remove(&id)?, ended: Some(now) };
+        Some((self.running.remove(&id)?, written))
     }
 
     pub fn take_all_running(&mut self) -> BTreeMap<AssignmentId, Vec<Task>> {
@@ -190,7 +202,8 @@ impl Tasks {
         self.queued.push_front(task);
     }
 
-    pub fn finish(&mut self, task: Task, edit: Edit) {
+    pub fn finish(&mut self, task: Task, edit: Edit, written: WritingTime) {
+        self.finished_written = Some(self.finished_written.map_or(written, |earlier| earlier.join(written)));
         self.finished_bytes = self.finished_bytes.saturating_add(task.merge.bytes);
         self.finished.push((task, edit));
     }
@@ -203,7 +216,13 @@ impl Tasks {
                 .sort_by_key(|(task, _)| (task.field, task.upkeep, task.group, task.merge.inputs.first().copied()));
             let (tasks, edits): (Vec<Task>, Vec<Edit>) = self.finished.drain(..).unzip();
             self.finished_bytes = 0;
-            Batch { amount: Amount::of(&tasks), tasks, edits: edits.into(), is_with_publisher: false }
+            Batch {
+                amount: Amount::of(&tasks),
+                written: self.finished_written.take(),
+                tasks,
+                edits: edits.into(),
+                is_with_publisher: false,
+            }
         });
         batch.is_with_publisher = true;
         batch.edits.clone()
@@ -226,6 +245,7 @@ impl Tasks {
     pub fn take_unpublished(&mut self) -> Vec<Edit> {
         let mut edits: Vec<Edit> = self.finished.drain(..).map(|(_, edit)| edit).collect();
         self.finished_bytes = 0;
+        self.finished_written = None;
         if let Some(batch) = self.batch.take_if(|batch| !batch.is_with_publisher) {
             edits.extend_from_slice(&batch.edits);
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::lease::Role;
 use super::surveys::Phase;
-use super::{DatasetState, Errand, Round};
+use super::{DatasetState, Round};
 use crate::pressure::Load;
 use crate::status::{Deferral, Stage};
 
@@ -97,7 +97,7 @@ impl DatasetState {
             self.load_obstacle().filter(|_| is_paused),
             self.start_obstacle(now).filter(|_| self.tasks.num_queued() > 0),
             self.publish_obstacle(now).filter(|_| self.wants_publish() && !is_merging),
-            self.load_obstacle().filter(|_| self.errand == Some(Errand::CutLineage)),
+            self.load_obstacle().filter(|_| self.wants_lineage_cut()),
             self.quarantine.awaits_retry().then_some(Wait::Deferred(Deferral::Retry)),
             (self.held.tasks > 0 && !self.has_work()).then_some(Wait::Deferred(Deferral::Branch)),
         ];

@@ -60,6 +60,8 @@ pub struct SettingsSchema {
     pub check: fn(&RawSettings) -> Result<String, BadSetting>,
     /// The keys that are set and have no effect beside the others, each with the reason.
     pub idle_keys: fn(&RawSettings) -> Vec<(&'static str, &'static str)>,
+    /// The switches among them that have an effect only with a `retention`.
+    pub needs_retention: &'static [&'static str],
     /// The key, if there is one, that names a second Ref for publishes to move in place of the dataset's own.
     pub publish_target_key: Option<&'static str>,
     /// Whether the keys of `[dataset.policy]` have any say in what is merged.
@@ -74,6 +76,7 @@ impl SettingsSchema {
             keys,
             check: |_| Ok(String::new()),
             idle_keys: |_| Vec::new(),
+            needs_retention: &[],
             publish_target_key: None,
             uses_policy: true,
         }

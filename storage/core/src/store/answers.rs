@@ -24,6 +24,8 @@ pub struct Listed {
     pub bytes: u64,
     /// Since the Unix epoch.
     pub modified: Duration,
+    /// Changes when the object is replaced, also within one tick of the store's clock.
+    pub tag: u64,
 }
 
 /// How a compare-and-swap ended.

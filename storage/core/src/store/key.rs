@@ -31,6 +31,11 @@ impl Key {
         Err(Error::refused(format!("{shown:?} is not a valid object name under the store's root")))
     }
 
+    /// Sorts before every key, and so starts a range.
+    pub(crate) fn lowest() -> Key {
+        Key(String::new())
+    }
+
     /// The whole path, which has no `/` at either end.
     pub fn as_str(&self) -> &str {
         &self.0

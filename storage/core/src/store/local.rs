@@ -1,7 +1,7 @@
 //! Durable writes and pointer swaps in a local directory.
 //!
 //! `object_store`'s local backend has no conditional update, cannot name a file after writing it, and syncs one
-//! file at a time, so it only serves listings, look-ups and deletes here.
+//! file at a time, so it only serves ranged reads, look-ups and deletes here.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
@@ -18,10 +18,12 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
 use super::Key;
+use super::answers::Listed;
 use super::answers::{Swap, check_limit};
 use super::marker::{self, Marker};
 use super::ownership::Ownership;
 use super::scratch::{Scratch, TempFile};
+use super::walk;
 use crate::{Error, ErrorKind, Result};
 
 /// A writer holds a pointer's lock for microseconds, so this long means that it is stuck.
@@ -178,6 +180,30 @@ impl Local {
                 .map_err(|cause| Error::io("write", to, cause))?;
         }
         sync_directories(renames.iter().flat_map(|(_, to)| self.directories_of(to)).collect::<BTreeSet<_>>())
+    }
+
+    pub fn look_up(&self, key: &Key) -> Result<Option<Listed>> {
+        match fs::metadata(self.root.join(key.as_str())) {
+            Ok(metadata) => Ok(metadata.is_file().then(|| walk::listed(key.clone(), &metadata))),
+            Err(cause) if walk::leads_nowhere(&cause) => Ok(None),
+            Err(cause) => Err(Error::io("look up", key, cause)),
+        }
+    }
+
+    /// Renames an object, and returns false if there is none. After a power loss it has one of the two names.
+    pub fn rename_object(&self, from: &Key, to: &Key) -> Result<bool> {
+        let failure = |cause| Error::io("move", from, cause);
+        self.ownership.create_directories(&self.root, &self.directories_of(to)[0]).map_err(failure)?;
+        match fs::rename(self.root.join(from.as_str()), self.root.join(to.as_str())) {
+            Ok(()) => Ok(true),
+            Err(cause) if is_absent(&cause) => Ok(false),
+            Err(cause) => Err(failure(cause)),
+        }
+    }
+
+    /// Makes the name `key` last.
+    pub fn sync_name(&self, key: &Key) -> Result<()> {
+        sync_directories(self.directories_of(key))
     }
 
     pub fn marker_path(&self, key: &Key) -> PathBuf {

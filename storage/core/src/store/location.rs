@@ -45,6 +45,14 @@ impl Location {
         }
     }
 
+    /// The same store with its symbolic links followed, so that two names for one directory are equal.
+    pub fn resolved(&self) -> Location {
+        match self {
+            Location::Directory(path) => Location::Directory(path.canonicalize().unwrap_or_else(|_| path.clone())),
+            bucket => bucket.clone(),
+        }
+    }
+
     fn directory(path: impl AsRef<Path>, base: &Path) -> Result<Location> {
         if path.as_ref().as_os_str().is_empty() {
             return Err(Error::usage("the URL is empty"));

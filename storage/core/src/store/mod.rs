@@ -13,11 +13,15 @@ mod probe;
 mod remote;
 mod s3;
 mod scratch;
+mod transport;
+pub(crate) mod uploads;
+mod walk;
 
 use std::fs::File;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use answers::{Listed, Swap, Versioned};
 use bytes::Bytes;
@@ -31,7 +35,9 @@ pub use options::StoreOptions;
 use remote::Remote;
 pub(crate) use scratch::TempFile;
 
-use crate::{Entropy, Error, Result};
+use walk::Walk;
+
+use crate::{Clock, Entropy, Error, Meter, Result};
 
 /// Keeps other local writers off a pointer until it is dropped. A remote store has conditional PUTs instead.
 pub struct SwapLock {
@@ -48,7 +54,7 @@ impl SwapLock {
 
 /// A handle on a directory or bucket. Clones share one client, its request limit and its counts.
 #[derive(Clone)]
-pub struct Store(Arc<Inner>);
+pub struct Store(Arc<Inner>, Option<Arc<Meter>>);
 
 struct Inner {
     location: Location,
@@ -68,11 +74,11 @@ impl Store {
             Location::Directory(root) => {
                 let local = Local::open_root(root)?;
                 let objects = Arc::new(Objects::new(local.object_store()?, options.max_requests));
-                Ok(Store(Arc::new(Inner { location: location.clone(), objects, backend: Backend::Local(local) })))
+                Ok(Store(Arc::new(Inner { location: location.clone(), objects, backend: Backend::Local(local) }), None))
             }
             Location::Bucket { endpoint, bucket, prefix } => {
-                let (client, secrets) = s3::connect(endpoint.as_deref(), bucket, prefix, options.instance_credentials)?;
-                Ok(Store::remote(location.clone(), Objects::on_s3(client, options.max_requests, secrets), options))
+                let connection = s3::connect(endpoint.as_deref(), bucket, prefix, options.instance_credentials)?;
+                Ok(Store::remote(location.clone(), Objects::on_s3(connection, options.max_requests), options))
             }
         }
     }
@@ -85,7 +91,7 @@ impl Store {
     fn remote(location: Location, objects: Objects, options: &StoreOptions) -> Store {
         let objects = Arc::new(objects);
         let backend = Backend::Remote(Remote::new(objects.clone(), options));
-        Store(Arc::new(Inner { location, objects, backend }))
+        Store(Arc::new(Inner { location, objects, backend }), None)
     }
 
     /// What the store was opened with, for messages and for telling two stores apart.
@@ -115,6 +121,40 @@ impl Store {
         }
     }
 
+    /// The same store, with every read counted by `meter` and held to its limits.
+    pub fn metered(&self, meter: Arc<Meter>) -> Store {
+        Store(self.0.clone(), Some(meter))
+    }
+
+    async fn pay_for(&self, bytes: usize) {
+        if let Some(meter) = &self.1 {
+            meter.read(bytes).await;
+        }
+    }
+
+    /// The time to compare the times of objects with. A clock that is ahead of a remote store's would make them
+    /// look older than they are, so the store's counts where it is known and earlier.
+    pub fn now(&self, clock: &dyn Clock) -> Duration {
+        self.0.objects.observed.time().map_or(clock.now(), |time| time.min(clock.now()))
+    }
+
+    /// Tells what a remote store's clock shows. S3 does so with every answer.
+    pub fn note_time(&self, since_epoch: Duration) {
+        self.0.objects.observed.note_time(since_epoch);
+    }
+
+    /// Whether an answer has shown that the bucket keeps what is deleted, as an old version.
+    pub fn keeps_old_versions(&self) -> bool {
+        self.0.objects.observed.keeps_versions()
+    }
+
+    /// The room on a local store's disk. Without a free inode there is none, however many blocks are free.
+    pub fn free_bytes(&self) -> Option<u64> {
+        let disk = rustix::fs::statvfs(self.directory()?).ok()?;
+        let lacks_inodes = disk.f_files > 0 && disk.f_favail == 0;
+        Some(if lacks_inodes { 0 } else { disk.f_bavail.saturating_mul(disk.f_frsize) })
+    }
+
     /// How many requests of a kind this store has been sent.
     pub fn requests(&self, kind: Request) -> u64 {
         self.0.objects.requests(kind)
@@ -122,13 +162,15 @@ impl Store {
 
     /// A whole object, refused if it is longer than `limit`.
     pub async fn get(&self, key: &Key, limit: u64) -> Result<Option<Versioned>> {
-        match self.backend() {
+        let found = match self.backend() {
             Backend::Local(local) => {
                 self.count(Request::Get);
-                Ok(local.read(key, limit)?.map(|bytes| Versioned { bytes: bytes.into(), etag: None }))
+                local.read(key, limit)?.map(|bytes| Versioned { bytes: bytes.into(), etag: None })
             }
-            Backend::Remote(remote) => remote.get(key, limit).await,
-        }
+            Backend::Remote(remote) => remote.get(key, limit).await?,
+        };
+        self.pay_for(found.as_ref().map_or(0, |object| object.bytes.len())).await;
+        Ok(found)
     }
 
     /// As [`Store::get`], for an object that something else refers to.
@@ -139,7 +181,9 @@ impl Store {
 
     /// Exactly the bytes of `range`, which must not be empty. An object that is missing or ends early is refused.
     pub async fn get_range(&self, key: &Key, range: Range<u64>) -> Result<Bytes> {
-        self.0.objects.get_range(key, range).await
+        let bytes = self.0.objects.get_range(key, range).await?;
+        self.pay_for(bytes.len()).await;
+        Ok(bytes)
     }
 
     /// An object's length, if it exists.
@@ -147,14 +191,41 @@ impl Store {
         self.0.objects.len_of(key).await
     }
 
-    /// Every object below `prefix`, in key order. The empty prefix is the whole store.
+    /// Every object below `prefix`, in key order. Names that no object can have are left out.
     pub async fn list(&self, prefix: &str) -> Result<Vec<Listed>> {
-        self.0.objects.list(prefix).await
+        self.list_minding(prefix, &|_| true).await
+    }
+
+    /// Every object of the store. What cannot be read is left out too, unless it is below a top-level name that
+    /// `is_own`, as the root of a disk has a `lost+found` that is closed to us.
+    pub async fn list_all(&self, is_own: impl Fn(&str) -> bool + Sync) -> Result<Vec<Listed>> {
+        self.list_minding("", &is_own).await
+    }
+
+    async fn list_minding(&self, prefix: &str, is_own: &(dyn Fn(&str) -> bool + Sync)) -> Result<Vec<Listed>> {
+        let mut listed = match self.backend() {
+            Backend::Local(local) => {
+                self.count(Request::List);
+                Walk { root: local.root(), is_own }.files(prefix)?
+            }
+            Backend::Remote(_) => self.0.objects.list(prefix).await?,
+        };
+        listed.sort_by(|left, right| left.key.cmp(&right.key));
+        Ok(listed)
     }
 
     /// The directories directly below `prefix`.
     pub async fn directories(&self, prefix: &str) -> Result<Vec<String>> {
-        self.0.objects.directories(prefix).await
+        let mut names = match self.backend() {
+            Backend::Local(local) => {
+                self.count(Request::List);
+                let entries = Walk { root: local.root(), is_own: &|_| !prefix.is_empty() }.entries(prefix)?;
+                entries.into_iter().filter(|(_, metadata)| metadata.is_dir()).map(|(key, _)| key.into()).collect()
+            }
+            Backend::Remote(_) => self.0.objects.directories(prefix).await?,
+        };
+        names.sort();
+        Ok(names)
     }
 
     /// Succeeds also if the object is already gone.
@@ -270,6 +341,14 @@ impl Store {
             Backend::Remote(remote) => remote.scratch_dir().to_owned(),
         };
         tempfile::tempfile_in(&directory).map_err(|cause| Error::io("create a file in", directory.display(), cause))
+    }
+
+    pub(crate) async fn copy(&self, from: &Key, to: &Key) -> Result<()> {
+        self.0.objects.copy(from, to).await
+    }
+
+    pub(crate) async fn abort_upload(&self, upload: &uploads::Upload) -> Result<()> {
+        upload.abort(&self.0.objects).await
     }
 
     pub(crate) fn backend(&self) -> &Backend {

@@ -1,5 +1,6 @@
 //! The `object_store` client, with a limit on requests under way, request counts and errors free of secrets.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -7,12 +8,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::TryStreamExt;
+use object_store::multipart::MultipartStore;
 use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt};
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use tokio::sync::Semaphore;
 
 use super::Key;
 use super::answers::Listed;
+use super::transport::Observed;
 use crate::{Error, Result};
 
 /// The kinds by which requests are counted. Access to a local store is counted in the same terms.
@@ -49,8 +52,27 @@ pub fn tally_requests<F: Future>(tally: Arc<AtomicU64>, work: F) -> impl Future<
     TALLY.scope(tally, work)
 }
 
+/// A client of an S3 bucket.
+pub(super) struct Connection {
+    pub client: Arc<dyn ObjectStore>,
+    pub multipart: Arc<dyn MultipartStore>,
+    /// What has to be kept out of messages.
+    pub secrets: Vec<String>,
+    pub observed: Arc<Observed>,
+}
+
+fn listed(meta: ObjectMeta) -> Option<Listed> {
+    let modified = Duration::from_micros(meta.last_modified.timestamp_micros().max(0) as u64);
+    let mut tag = DefaultHasher::new();
+    meta.e_tag.hash(&mut tag);
+    Some(Listed { key: Key::new(meta.location).ok()?, bytes: meta.size, modified, tag: tag.finish() })
+}
+
 pub(super) struct Objects {
     pub client: Arc<dyn ObjectStore>,
+    /// Only S3 has this.
+    pub multipart: Option<Arc<dyn MultipartStore>>,
+    pub observed: Arc<Observed>,
     max_requests: usize,
     slots: Semaphore,
     requests: [AtomicU64; Request::ALL.len()],
@@ -70,6 +92,8 @@ impl Objects {
         let slots = Semaphore::new(max_requests);
         Objects {
             client,
+            multipart: None,
+            observed: Arc::default(),
             max_requests,
             slots,
             requests: Default::default(),
@@ -78,8 +102,15 @@ impl Objects {
         }
     }
 
-    pub fn on_s3(client: Arc<dyn ObjectStore>, max_requests: usize, secrets: Vec<String>) -> Objects {
-        Objects { secrets, is_behind_http: true, ..Objects::new(client, max_requests) }
+    pub fn on_s3(connection: Connection, max_requests: usize) -> Objects {
+        let Connection { client, multipart, secrets, observed } = connection;
+        Objects {
+            multipart: Some(multipart),
+            secrets,
+            observed,
+            is_behind_http: true,
+            ..Objects::new(client, max_requests)
+        }
     }
 
     /// Whether the store itself says that there is no such key. The client takes every 404 for that, also the page
@@ -158,23 +189,19 @@ impl Objects {
             .send(Request::List, listing)
             .await
             .map_err(|cause| self.failure("list", &format!("{prefix}/"), &cause))?;
-        let mut listed: Vec<Listed> = found
-            .into_iter()
-            .filter_map(|meta| {
-                let modified = Duration::from_micros(meta.last_modified.timestamp_micros().max(0) as u64);
-                Some(Listed { key: Key::new(meta.location).ok()?, bytes: meta.size, modified })
-            })
-            .collect();
-        listed.sort_by(|left, right| left.key.cmp(&right.key));
-        Ok(listed)
+        Ok(found.into_iter().filter_map(listed).collect())
     }
 
     pub async fn directories(&self, prefix: &str) -> Result<Vec<String>> {
         let listing = self.send(Request::List, self.client.list_with_delimiter(Some(&path_of(prefix)?))).await;
         let listing = listing.map_err(|cause| self.failure("list", &format!("{prefix}/"), &cause))?;
-        let mut names: Vec<String> = listing.common_prefixes.into_iter().map(String::from).collect();
-        names.sort();
-        Ok(names)
+        Ok(listing.common_prefixes.into_iter().map(String::from).collect())
+    }
+
+    /// Has the store copy an object by itself.
+    pub async fn copy(&self, from: &Key, to: &Key) -> Result<()> {
+        let copied = self.send(Request::Put, self.client.copy(&path_of(from.as_str())?, &path_of(to.as_str())?)).await;
+        copied.map_err(|cause| self.failure("copy", from.as_str(), &cause))
     }
 
     pub async fn delete(&self, key: &Key) -> Result<()> {

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
-use object_store::{Attribute, GetOptions, MultipartUpload, ObjectStoreExt, PutMode, PutOptions, UpdateVersion};
-use tokio::sync::{OnceCell, oneshot};
+use object_store::{Attribute, GetOptions, PutMode, PutOptions, UpdateVersion};
+use tokio::sync::OnceCell;
 
 use super::Key;
 use super::answers::{Swap, Versioned, check_limit};
 use super::objects::{Objects, Request, path_of};
 use super::options::StoreOptions;
-use crate::{BACKGROUND, Error, Meter, Result, Spool};
+use super::uploads;
+use crate::{Error, Meter, Result, Spool};
 
 const PUT_ATTEMPTS: u32 = 5;
 // S3 sets the first and the last of these.
@@ -106,9 +106,8 @@ impl Remote {
         let part_size =
             (memory / PARTS_IN_FLIGHT).clamp(MIN_PART, MAX_PART).max(content.len().div_ceil(MAX_PARTS) as usize);
         if content.len() > part_size as u64 {
-            return self
-                .put_in_parts(key, content, meter, part_size, (memory / part_size).clamp(1, PARTS_IN_FLIGHT))
-                .await;
+            let overlap = (memory / part_size).clamp(1, PARTS_IN_FLIGHT);
+            return uploads::put_in_parts(&self.objects, key, content, meter, part_size, overlap).await;
         }
         let bytes = Bytes::from(content.slice(0, part_size)?);
         meter.wrote(bytes.len()).await;
@@ -132,57 +131,5 @@ impl Remote {
             }
         }
         Err(Error::io("write", key, "the store turns down every write, whether it has the object or not"))
-    }
-
-    async fn put_in_parts(
-        &self,
-        key: &Key,
-        content: &Spool,
-        meter: &Meter,
-        part_size: usize,
-        overlap: usize,
-    ) -> Result<()> {
-        let failure = |cause| self.objects.failure("write", key.as_str(), &cause);
-        let path = path_of(key.as_str())?;
-        let started = self.objects.send(Request::Put, self.objects.client.put_multipart(&path)).await;
-        let upload = started.map_err(failure)?;
-        // A task aborts the upload unless it hears of its success, so that a cancelled merge leaves no parts either.
-        let (hand_back, handed_back) = oneshot::channel::<Upload>();
-        let aborter = BACKGROUND.spawn(async move { handed_back.await.ok()?.abort().await.ok() });
-        let mut open = OpenUpload(None);
-        let upload = &mut open.0.insert((upload, hand_back)).0;
-        let outcome = async {
-            let send_part = |offset| {
-                let part = content.slice(offset, part_size).map(|part| (part.len(), upload.put_part(part.into())));
-                async move {
-                    let (len, request) = part?;
-                    meter.wrote(len).await;
-                    self.objects.send(Request::Put, request).await.map_err(failure)
-                }
-            };
-            stream::iter((0..content.len()).step_by(part_size))
-                .map(send_part)
-                .buffer_unordered(overlap)
-                .try_collect::<()>()
-                .await?;
-            self.objects.send(Request::Put, upload.complete()).await.map(drop).map_err(failure)
-        }
-        .await;
-        if outcome.is_ok() {
-            open.0 = None;
-        }
-        drop(open);
-        let _ = aborter.await;
-        outcome
-    }
-}
-
-struct OpenUpload(Option<(Upload, oneshot::Sender<Upload>)>);
-
-type Upload = Box<dyn MultipartUpload>;
-
-impl Drop for OpenUpload {
-    fn drop(&mut self) {
-        self.0.take().into_iter().for_each(|(upload, aborter)| drop(aborter.send(upload)));
     }
 }

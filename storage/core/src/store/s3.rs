@@ -5,18 +5,18 @@ use std::time::Duration;
 
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Setting};
 use object_store::prefix::PrefixStore;
-use object_store::{ClientConfigKey, ObjectStore, RetryConfig};
+use object_store::{ClientConfigKey, RetryConfig};
 
-use super::objects::path_of;
+use super::objects::{Connection, path_of};
+use super::transport::{Connector, Observed};
 use crate::{Error, Result};
 
-/// The client, and the secrets to keep out of messages.
 pub(super) fn connect(
     endpoint: Option<&str>,
     bucket: &str,
     prefix: &str,
     instance_credentials: bool,
-) -> Result<(Arc<dyn ObjectStore>, Vec<String>)> {
+) -> Result<Connection> {
     let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_disable_bulk_delete(true);
     if let Some(endpoint) = endpoint {
         builder = builder.with_endpoint(endpoint).with_config(Setting::S3Endpoint, endpoint);
@@ -43,7 +43,14 @@ pub(super) fn connect(
     }
     // The pipeline has its own back-off, and a command should not hang for minutes on a store that is down.
     let retry = RetryConfig { max_retries: 4, retry_timeout: Duration::from_secs(60), ..RetryConfig::default() };
-    let client =
-        builder.with_retry(retry).build().map_err(|cause| Error::usage(format!("bad S3 settings: {cause}")))?;
-    Ok((Arc::new(PrefixStore::new(client, path_of(prefix)?)), secrets.into_iter().flatten().collect()))
+    let observed = Arc::<Observed>::default();
+    let builder = builder.with_retry(retry).with_http_connector(Connector(observed.clone()));
+    let client = builder.build().map_err(|cause| Error::usage(format!("bad S3 settings: {cause}")))?;
+    let client = Arc::new(PrefixStore::new(client, path_of(prefix)?));
+    Ok(Connection {
+        client: client.clone(),
+        multipart: client,
+        secrets: secrets.into_iter().flatten().collect(),
+        observed,
+    })
 }

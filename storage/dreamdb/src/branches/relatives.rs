@@ -63,6 +63,11 @@ impl Relatives {
         Ok(())
     }
 
+    /// Whether no other Ref that can be written to shares history with ours.
+    pub fn are_none(&self) -> bool {
+        self.related.is_empty()
+    }
+
     /// Notes that `branch` could not be merged if our `track` were rewritten as planned, so that no later plan
     /// does the same work in vain.
     pub fn remember_spoiling(&mut self, branch: &str, track: Hash) {

@@ -1,30 +1,40 @@
 //! How the Manifests of a store descend from each other.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
-use compactd_storage::{Result, Store};
+use compactd_storage::{ErrorKind, Result, Store};
 use futures::{StreamExt, stream};
 
 use super::inventory::Inventory;
 use crate::codec::hash::Hash;
 use crate::codec::manifest::History;
+use crate::codec::objects::Address;
 
 /// Every Manifest that can be read. A parent need not be among them.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Ancestry(HashMap<Hash, History>);
 
 impl Ancestry {
-    pub async fn load(store: &Store, inventory: &Inventory) -> Result<Ancestry> {
-        let hashes: Vec<Hash> = inventory.manifests().map(|(hash, _)| hash).collect();
-        let load = |hash| async move { (hash, History::load(store, hash).await) };
-        let mut loaded = stream::iter(hashes).map(load).buffer_unordered(store.read_overlap());
-        let mut ancestry = Ancestry::default();
+    /// Reads only the Manifests that `known` lacks. They can take a megabyte each.
+    pub async fn load(store: &Store, inventory: &Inventory, mut known: Ancestry) -> Result<Ancestry> {
+        let hashes: BTreeSet<Hash> =
+            inventory.manifests().map(|(hash, _)| hash).chain(inventory.trashed_manifests()).collect();
+        known.0.retain(|hash, _| hashes.contains(hash));
+        let new: Vec<Hash> = hashes.into_iter().filter(|hash| !known.is_readable(*hash)).collect();
+        let load = |hash| async move {
+            match inventory.read(store, &Address::manifest(hash).key, hash).await {
+                Ok(bytes) => (hash, Ok(History::decode(&bytes).ok())),
+                Err(error) if error.kind() == ErrorKind::Refused => (hash, Ok(None)),
+                Err(error) => (hash, Err(error)),
+            }
+        };
+        let mut loaded = stream::iter(new).map(load).buffer_unordered(store.read_overlap());
         while let Some((hash, history)) = loaded.next().await {
             if let Some(history) = history? {
-                ancestry.0.insert(hash, history);
+                known.0.insert(hash, history);
             }
         }
-        Ok(ancestry)
+        Ok(known)
     }
 
     /// Adds a Manifest that is going to start the history afresh.

@@ -5,10 +5,11 @@ use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
-use compactd_storage::{Error, ErrorKind, Key, Listed, Result, Store};
+use compactd_storage::{Error, ErrorKind, Key, Listed, Result, Store, Trash};
 
-use super::kinds::Role;
+use super::kinds::{self, Role};
 use crate::codec::hash::Hash;
+use crate::codec::limits;
 use crate::codec::manifest::Manifest;
 use crate::codec::objects::{Address, NewObject};
 use crate::version::refs::{self, Ref};
@@ -42,6 +43,9 @@ pub struct Inventory {
     pub refs_changed_at: Option<Duration>,
     listing: Vec<Listed>,
     positions: HashMap<Hash, Vec<usize>>,
+    /// What is in the trash, under its original name. It counts as stored, but is not part of the listing.
+    trashed: HashMap<Hash, Vec<Listed>>,
+    trash: Trash,
     /// Manifests that count as stored, although they are only planned.
     unwritten: HashMap<Hash, Bytes>,
 }
@@ -52,18 +56,35 @@ pub fn witness<'a>(tips: impl Iterator<Item = (&'a str, Hash)>) -> String {
 }
 
 impl Inventory {
-    pub async fn take(store: &Store) -> Result<Inventory> {
+    pub async fn take(store: &Store, trash: &Trash) -> Result<Inventory> {
         let tips = refs::roots(store).await?;
         let refs_changed_at = store.directory().map(|root| newest_directory(&root.join("refs"))).transpose()?;
-        let listing = store.list("").await?;
+        let listing = store.list_all(kinds::is_own_directory).await?;
         let mut positions: HashMap<Hash, Vec<usize>> = HashMap::new();
         for (position, listed) in listing.iter().enumerate() {
             if let Some(hash) = Hash::from_text(listed.key.file_name()) {
                 positions.entry(hash).or_default().push(position);
             }
         }
-        let mut inventory =
-            Inventory { roots: Vec::new(), refs_changed_at, listing, positions, unwritten: HashMap::new() };
+        let mut trashed: HashMap<Hash, Vec<Listed>> = HashMap::new();
+        for entry in trash.entries() {
+            let is_back = listing.binary_search_by(|listed| listed.key.cmp(&entry.original)).is_ok();
+            if let Some(hash) = Hash::from_text(entry.original.file_name()).filter(|_| !is_back) {
+                let listed =
+                    Listed { key: entry.original.clone(), bytes: entry.bytes, modified: Duration::ZERO, tag: 0 };
+                trashed.entry(hash).or_default().push(listed);
+            }
+        }
+        let trash = trash.clone();
+        let mut inventory = Inventory {
+            roots: Vec::new(),
+            refs_changed_at,
+            listing,
+            positions,
+            trashed,
+            trash,
+            unwritten: HashMap::new(),
+        };
         for (name, tip) in tips {
             if inventory.manifest(tip).is_none() {
                 return Err(
@@ -111,9 +132,19 @@ impl Inventory {
         self.objects().filter(|(_, listed)| Role::of(&listed.key) == Role::Manifest)
     }
 
-    /// Every key that ends in `hash`, an outboard's included.
+    pub fn trashed_manifests(&self) -> impl Iterator<Item = Hash> {
+        let is_manifest = |copies: &[Listed]| copies.iter().any(|listed| Role::of(&listed.key) == Role::Manifest);
+        self.trashed.iter().filter(move |(_, copies)| is_manifest(copies)).map(|(hash, _)| *hash)
+    }
+
+    /// Every key that ends in `hash`, an outboard's and those in the trash included.
     pub fn copies(&self, hash: Hash) -> impl Iterator<Item = &Listed> {
-        self.positions.get(&hash).into_iter().flatten().map(|&position| &self.listing[position])
+        let listed = self.positions.get(&hash).into_iter().flatten().map(|&position| &self.listing[position]);
+        listed.chain(self.trashed.get(&hash).into_iter().flatten())
+    }
+
+    pub fn is_in_trash(&self, hash: Hash, key: &Key) -> bool {
+        self.trashed.get(&hash).is_some_and(|copies| copies.iter().any(|listed| listed.key == *key))
     }
 
     pub fn is_stored(&self, hash: Hash) -> bool {
@@ -128,6 +159,9 @@ impl Inventory {
     pub async fn read(&self, store: &Store, key: &Key, hash: Hash) -> Result<Bytes> {
         match self.unwritten.get(&hash) {
             Some(bytes) => Ok(bytes.clone()),
+            None if self.is_in_trash(hash, key) => {
+                read_through(store, &self.trash, &Address { key: key.clone(), hash }).await
+            }
             None => Address { key: key.clone(), hash }.read(store).await,
         }
     }
@@ -153,7 +187,7 @@ impl Inventory {
         let Address { key, hash } = manifest.address.clone();
         if self.manifest(hash).is_none() {
             self.positions.entry(hash).or_default().push(self.listing.len());
-            self.listing.push(Listed { key, bytes: manifest.bytes.len() as u64, modified: now });
+            self.listing.push(Listed { key, bytes: manifest.bytes.len() as u64, modified: now, tag: 0 });
             self.unwritten.insert(hash, manifest.bytes.clone().into());
         }
         for root in self.roots.iter_mut().filter(|root| root.name == name) {
@@ -161,6 +195,12 @@ impl Inventory {
             root.moved_at = now;
         }
     }
+}
+
+/// A metadata object from the store or its trash, with its hash checked.
+pub async fn read_through(store: &Store, trash: &Trash, address: &Address) -> Result<Bytes> {
+    let bytes = trash.read_through(store, &address.key, limits::METADATA_BYTES).await?;
+    address.check(Hash::of(&bytes)).map(|()| bytes)
 }
 
 fn lock_file(root: &Root) -> String {

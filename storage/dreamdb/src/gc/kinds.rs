@@ -89,6 +89,22 @@ impl Role {
     }
 }
 
+/// Whether a directory at the top of a store may hold something that keeps other objects alive.
+pub fn is_own_directory(name: &str) -> bool {
+    const NAMES: [&str; 9] = [
+        "refs",
+        "federation-refs",
+        "manifests",
+        "pkindex",
+        "graph-index",
+        "entity-key-index",
+        "geometry-item",
+        "compactd",
+        tombstones::DIRECTORY,
+    ];
+    NAMES.contains(&name) || Hash::from_text(name).is_some()
+}
+
 /// `<timeline>/<modality>/`, for an object in a subdirectory of a field.
 pub fn field_directory(key: &Key) -> Option<&str> {
     let key = key.as_str();

@@ -55,6 +55,8 @@ impl<'a> Marker<'a> {
     pub async fn mark(&mut self, starts: impl IntoIterator<Item = Hash>, need: Need) -> Result<()> {
         let mut level: Vec<Hash> = starts.into_iter().collect();
         while !level.is_empty() {
+            // In a fixed order, so that a simulation replays.
+            level.sort_unstable();
             let mut reads = Vec::new();
             for hash in std::mem::take(&mut level) {
                 if self.marked.insert(hash) {
@@ -99,6 +101,10 @@ impl<'a> Marker<'a> {
             }
         }
         Ok(())
+    }
+
+    pub fn marked(&self) -> &HashSet<Hash> {
+        &self.marked
     }
 
     /// Follows the guesses, and returns all that is marked so far.
@@ -156,6 +162,10 @@ async fn read<'a>(store: &Store, inventory: &Inventory, hash: Hash, listed: &'a 
 
 async fn names_in(store: &Store, inventory: &Inventory, hash: Hash, listed: &Listed) -> Result<Names> {
     let role = Role::of(&listed.key);
+    if role == Role::Bucket && inventory.is_in_trash(hash, &listed.key) {
+        // Its entry names the vectors that the SDK writes with it.
+        return Ok(Names::default());
+    }
     if role == Role::Bucket
         && listed.bytes >= BUCKET_START_LEN
         && names::is_inline_bucket(&store.get_range(&listed.key, 0..BUCKET_START_LEN).await?)

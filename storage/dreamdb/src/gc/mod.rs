@@ -16,12 +16,13 @@ mod names;
 mod notes;
 mod scan;
 mod trim;
+mod watch;
 
 use std::collections::HashSet;
 
 use async_trait::async_trait;
 use compactd_storage::{
-    Garbage, GarbageObject, HistoryReport, Key, Listed, Preparation, Result, Retention, ShardedJob, Store,
+    Garbage, GarbageObject, HistoryReport, Key, Listed, Preparation, Result, Retention, Search, ShardedJob, Store,
 };
 
 use self::ancestry::Ancestry;
@@ -30,7 +31,11 @@ use self::kinds::{DELETION_ORDER, Role};
 use self::marker::{Marker, Need};
 use self::notes::{Note, Notes};
 use self::trim::Trim;
+use self::watch::Watch;
+use crate::codec::cbor;
 use crate::codec::hash::Hash;
+use crate::codec::manifest::Manifest;
+use crate::codec::objects::Address;
 use crate::version::refs;
 
 const NOTHING_DELETED: &str = "nothing was deleted";
@@ -41,13 +46,15 @@ pub async fn witness(store: &Store) -> Result<String> {
 }
 
 /// What could go. A trim of the history is only planned here, and the garbage is that of the store after it.
-pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
-    find_unless_damaged(store, retention).await.map_err(|error| error.within(NOTHING_DELETED))
+pub async fn find(store: &Store, search: Search<'_>) -> Result<Garbage> {
+    find_unless_damaged(store, search).await.map_err(|error| error.within(NOTHING_DELETED))
 }
 
-async fn find_unless_damaged(store: &Store, retention: Retention) -> Result<Garbage> {
-    let mut inventory = Inventory::take(store).await?;
-    let mut ancestry = Ancestry::load(store, &inventory).await?;
+async fn find_unless_damaged(store: &Store, search: Search<'_>) -> Result<Garbage> {
+    let Search { retention, trash, memory } = search;
+    let mut inventory = Inventory::take(store, trash).await?;
+    let mut ancestry = Ancestry::load(store, &inventory, memory.take()).await?;
+    memory.keep(ancestry.clone());
     let notes = Notes::load(store, &inventory, retention).await?;
     let mut ages = age::assess(store, &inventory, &ancestry, &notes, retention).await?;
     let found_at = inventory.witness();
@@ -67,6 +74,7 @@ async fn find_unless_damaged(store: &Store, retention: Retention) -> Result<Garb
 
     let tips = inventory.tips();
     let mut marker = Marker::new(store, &inventory);
+    let live_bytes = mark_live(store, &inventory, &mut marker).await?;
     marker.mark(tips.clone(), Need::Current).await?;
     marker.mark(ancestry.nearest(&tips, retention.versions), Need::Earlier).await?;
     marker.mark(ancestry.merge_bases(&tips), Need::Earlier).await?;
@@ -75,12 +83,13 @@ async fn find_unless_damaged(store: &Store, retention: Retention) -> Result<Garb
     marker.guess(ages.recent.iter().copied());
     marker.guess_from_outside().await?;
     let mut kept = marker.finish().await?;
+    let ancestors = ancestry.ancestors(tips.iter().copied());
+    let watch = Watch::new(kept.clone(), ancestry.nearest(&tips, usize::MAX), ancestors.clone());
     let undated: Vec<Hash> = ages.undated.difference(&kept).copied().collect();
     let undated_versions = undated.len() as u64;
     marker.guess(undated);
     kept = marker.finish().await?;
 
-    let ancestors = ancestry.ancestors(tips.iter().copied());
     let is_cut = ancestors.iter().any(|&hash| !ancestry.is_readable(hash));
     // Any Manifest could be the parent of one that cannot be read.
     let hides_parents = ancestors.iter().any(|&hash| inventory.manifest(hash).is_some() && !ancestry.is_readable(hash));
@@ -92,10 +101,42 @@ async fn find_unless_damaged(store: &Store, retention: Retention) -> Result<Garb
         }
     }
 
-    let garbage = Garbage::among(inventory.listing().iter(), sweep(&inventory, &kept, retention), inventory.witness());
-    let note = Note::of(&inventory, &ages.undated);
-    let preparation = BeforeDeleting { found_at, trim, note: notes.entry_for(note)?, outdated_notes: notes.outdated };
-    Ok(Garbage { history: Some(history), preparation: Some(Box::new(preparation)), ..garbage })
+    let mut garbage =
+        Garbage::among(inventory.listing().iter(), sweep(&inventory, &kept, retention), inventory.witness());
+    garbage.kept_bytes = garbage.kept_bytes.saturating_sub(trash.bytes());
+    let is_perhaps_next =
+        |(hash, listed): &(Hash, &Listed)| !ancestors.contains(hash) && retention.may_be_under_way(listed);
+    let preparation = BeforeDeleting {
+        found_at,
+        trim,
+        note: notes.entry_for(Note::of(&inventory, &ages.undated))?,
+        perhaps_next: inventory.manifests().filter(is_perhaps_next).map(|(hash, _)| hash).collect(),
+        outdated_notes: notes.outdated,
+    };
+    Ok(Garbage {
+        live_bytes,
+        watch: Some(Box::new(watch)),
+        history: Some(history),
+        preparation: Some(Box::new(preparation)),
+        ..garbage
+    })
+}
+
+/// Marks the active Tracks of all Refs. Returns the size of those, of the Refs' Manifests, and of all objects of the
+/// kinds that are never deleted.
+async fn mark_live(store: &Store, inventory: &Inventory, marker: &mut Marker<'_>) -> Result<u64> {
+    let tips = inventory.tips();
+    for &tip in &tips {
+        // Marking the Manifest itself deals with one in an unknown form.
+        let bytes = inventory.read(store, &Address::manifest(tip).key, tip).await?;
+        if let Ok(manifest) = cbor::decode(&bytes).and_then(Manifest::parse) {
+            marker.mark(manifest.tracks.active.iter().map(|node| node.key.address), Need::Current).await?;
+        }
+    }
+    let is_live = |hash: &Hash, listed: &Listed| {
+        marker.marked().contains(hash) || tips.contains(hash) || kinds::deletable(&listed.key).is_none()
+    };
+    Ok(inventory.objects().filter(|(hash, listed)| is_live(hash, listed)).map(|(_, listed)| listed.bytes).sum())
 }
 
 /// The objects that may be deleted and are not `kept`, in the order of deletion.
@@ -120,16 +161,23 @@ struct BeforeDeleting {
     found_at: String,
     trim: Trim,
     note: Option<(Key, Note)>,
+    /// New Manifests that no Ref had reached when the Refs were read.
+    perhaps_next: Vec<Hash>,
     outdated_notes: Vec<Key>,
 }
 
 #[async_trait]
 impl Preparation for BeforeDeleting {
     async fn run(&self, store: &Store) -> Result<()> {
-        Garbage::check_witness(&witness(store).await?, &self.found_at)?;
-        self.trim.publish(store).await?;
+        let current = witness(store).await?;
+        if !self.trim.steps.is_empty() {
+            Garbage::check_witness(&current, &self.found_at)?;
+            self.trim.publish(store).await?;
+        }
         if let Some((key, note)) = &self.note {
-            note.write(store, key).await?;
+            // Beside a writer, a Manifest that looked left may have been on its way to becoming current.
+            let unknown = if current == self.found_at { &[] } else { &self.perhaps_next[..] };
+            note.without(unknown).write(store, key).await?;
         }
         store.delete_all(self.outdated_notes.iter()).await
     }

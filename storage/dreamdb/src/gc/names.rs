@@ -77,6 +77,28 @@ impl Names {
         decoded.unwrap_or_else(|_| Names { is_incomplete: true, ..Names::found_in(bytes) })
     }
 
+    /// The metadata below a Track, page or tombstone object that names further objects. Such an object is given with its
+    /// directory, which is beside the directory of the one that names it.
+    pub fn inner_of(role: Role, bytes: &[u8]) -> Vec<(&'static str, Hash)> {
+        let Ok(value) = cbor::decode(bytes) else { return Vec::new() };
+        let below =
+            |directory, hashes: Parsed<Vec<Hash>>| hashes.into_iter().flatten().map(|hash| (directory, hash)).collect();
+        match role {
+            Role::Track(_) => {
+                let named = |key| value.find("object_index")?.get(key, Cbor::address).ok();
+                [("index", "root"), ("track", "base_track")]
+                    .into_iter()
+                    .filter_map(|(at, key)| Some((at, named(key)?)))
+                    .collect()
+            }
+            Role::IndexPage(field) if value.get("type", Cbor::text) == Ok("internal") => {
+                below("index", page(field, &value))
+            }
+            Role::Tombstones => below(tombstones::DIRECTORY, tombstone_part(value)),
+            _ => Vec::new(),
+        }
+    }
+
     fn found_in(bytes: &[u8]) -> Names {
         Names { guessed: scan::hashes_in(bytes).collect(), ..Names::default() }
     }

@@ -14,7 +14,7 @@ use crate::codec::limits;
 const DIRECTORY: &str = "compactd/gc/";
 
 /// The store as one deleting run saw it. Manifests are given by their hash as text.
-#[derive(PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Note {
     /// By Ref.
     tips: BTreeMap<String, String>,
@@ -33,6 +33,15 @@ impl Note {
             left: left.map(|hash| hash.to_string()).collect(),
             undated: undated.difference(&tips).map(Hash::to_string).collect(),
         }
+    }
+
+    /// The same without `manifests`, of which nothing can be said.
+    pub fn without(&self, manifests: &[Hash]) -> Note {
+        let mut note = self.clone();
+        for manifest in manifests.iter().map(Hash::to_string) {
+            note.left.remove(&manifest);
+        }
+        note
     }
 
     pub fn tips(&self) -> impl Iterator<Item = (&str, Hash)> {

@@ -139,12 +139,8 @@ async fn copy_of(
     }
     // Damage that is there already must not be taken for a fault of the copy.
     load_checked(store, tip).await?;
-    let parse = |mut value: ciborium::Value| {
-        value.set(TRIM_KEY, History::trim_mark(tip));
-        Manifest::parse(value)
-    };
-    let mut manifest = Address::manifest(tip).load(store, parse).await?;
-    manifest.parents.clear();
+    let mut manifest = Manifest::load(store, tip).await?;
+    manifest.start_history_after(tip);
     if is_planted("trim_drops_tombstones") {
         manifest.registry.remove(tombstones::REGISTRY_KEY);
     }

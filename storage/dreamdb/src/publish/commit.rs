@@ -84,8 +84,12 @@ impl Draft {
         draft.skip_pages_of(snapshot);
         let tracks = &mut draft.manifest.tracks;
         tracks.cut(&purged, &BTreeSet::new());
-        if tracks.lineage_used().is_some_and(|used| used as f64 > cutting.share * LINEAGE_LIMIT as f64) {
+        let used = tracks.lineage_used();
+        let is_over = |share: f64| used.is_some_and(|used| used as f64 > share * LINEAGE_LIMIT as f64);
+        if is_over(cutting.share_for_new_tracks) {
             tracks.cut(&cuttable, &BTreeSet::new());
+        }
+        if is_over(cutting.share) {
             draft.is_cut_in_place = cutting.cut_in_place(tracks);
             if let Some(used) = tracks.lineage_used().filter(|used| *used > LINEAGE_LIMIT) {
                 return Err(Error::refused(format!(

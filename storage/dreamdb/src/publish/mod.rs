@@ -16,6 +16,7 @@ use crate::codec::objects::NewObject;
 use crate::codec::tombstones;
 use crate::edit::patch::Patch;
 use crate::edit::revision::Revision;
+use crate::letting_go;
 use crate::lineage::Cutting;
 use crate::publish::commit::{Draft, apply_revisions, write_objects};
 use crate::publish::proof::Intent;
@@ -39,6 +40,8 @@ pub enum Errand<'a> {
     None,
     /// It also cuts the lineage in place, if that has passed this share of its limit.
     CutLineage(f64),
+    /// It also lets go of all the past that it may.
+    LetGo,
     /// It is for the `publish_to` Ref of this name, and due even without an edit if that Ref `is_behind`.
     Mirror {
         name: &'a str,
@@ -76,10 +79,15 @@ pub async fn prepare(ground: &Ground<'_>, relatives: &mut Relatives, edits: &[Ed
         published.held.extend(hold.map(|note| (candidate.edit, note)));
         is_free
     });
-    let cutting = match errand {
+    let mut cutting = match errand {
+        Errand::LetGo => Cutting::for_space(view, &holds),
         Errand::CutLineage(share) => Cutting::of_all(share, view, &holds),
         _ => Cutting::of_new_tracks(options.settings.lineage_cut_share),
     };
+    if options.retention.is_some() {
+        cutting.share_for_new_tracks = 0.0;
+    }
+    let trims = errand == Errand::LetGo && letting_go::may_trim(options, view, relatives);
 
     loop {
         let mut revised = view.clone();
@@ -108,15 +116,19 @@ pub async fn prepare(ground: &Ground<'_>, relatives: &mut Relatives, edits: &[Ed
 
         let mut commit = None;
         let is_behind = matches!(errand, Errand::Mirror { is_behind: true, .. });
-        if is_behind || draft.is_cut_in_place || (draft.has_changes && !candidates.is_empty()) {
+        if is_behind || trims || draft.is_cut_in_place || (draft.has_changes && !candidates.is_empty()) {
             if let Errand::Mirror { name, .. } = errand {
                 draft.manifest.mark_as_mirror(name, &options.ref_name, view.hash);
                 draft.skip_pages_of(stored);
             }
+            if trims {
+                draft.manifest.start_history_after(view.hash);
+            }
             let (hash, objects) = draft.encode(options.clock.now_nanos(), "compact");
             write_objects(store, &objects).await?;
             let defects =
-                proof::check_commit(store, hash, &Intent { before: view, stored, revisions: &revisions }).await?;
+                proof::check_commit(store, hash, &Intent { before: view, stored, revisions: &revisions, trims })
+                    .await?;
             if let Some((field, defect)) = defects.into_iter().next() {
                 let culprits = withdraw(&mut candidates, field);
                 if culprits.is_empty() {

@@ -63,6 +63,8 @@ pub struct Intent<'a> {
     pub stored: &'a Snapshot,
     /// The revisions that were applied, each with the position of its field.
     pub revisions: &'a [(usize, &'a Revision)],
+    /// Whether it starts the history afresh.
+    pub trims: bool,
 }
 
 /// Checks the stored commit `hash`, and returns the positions of the fields that are wrong, each with its defect.
@@ -94,7 +96,8 @@ pub async fn check_commit(store: &Store, hash: Hash, intent: &Intent<'_>) -> Res
 /// All that no edit is about must be as it was.
 fn check_manifest(intent: &Intent, after: &Manifest) -> Parsed<()> {
     let before = &intent.before.manifest;
-    if after.parents != [intent.before.hash] {
+    let parents = if intent.trims { Vec::new() } else { vec![intent.before.hash] };
+    if after.parents != parents {
         return Err("the Manifest does not follow the current one".to_owned());
     }
     let (old, new) = (&before.tracks.active, &after.tracks.active);

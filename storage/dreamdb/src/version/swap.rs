@@ -43,7 +43,10 @@ impl Move {
             if current == self.to || Some(current) == from {
                 break;
             }
-            match History::load(store, current).await?.and_then(|history| history.parents.first().copied()) {
+            match History::load(store, current)
+                .await?
+                .and_then(|history| history.parents.first().copied().or(history.trimmed_from))
+            {
                 Some(parent) => current = parent,
                 None => break,
             }

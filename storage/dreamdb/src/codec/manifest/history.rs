@@ -12,6 +12,7 @@ use crate::codec::objects::Address;
 pub const TRIM_KEY: &str = "compactd.trimmed";
 const TRIM_VERSION: u64 = 1;
 
+#[derive(Clone)]
 pub struct History {
     pub parents: Vec<Hash>,
     /// The writer's clock, which nothing checks.

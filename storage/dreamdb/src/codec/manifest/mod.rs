@@ -92,6 +92,12 @@ impl Manifest {
         self.rest.set(MIRROR_KEY, mark);
     }
 
+    /// Makes this the first Manifest of a history. It takes the place of `previous`, and does not descend from it.
+    pub fn start_history_after(&mut self, previous: Hash) {
+        self.parents.clear();
+        self.rest.set(TRIM_KEY, History::trim_mark(previous));
+    }
+
     /// The names and registry entries of the text indexes that are bound to the Track at `node`.
     pub fn text_indexes_on<'a>(&'a self, node: &Node) -> impl Iterator<Item = (&'a str, &'a Value)> + use<'a> {
         let (own_suffix, track) = (format!(".field={}", node.key.field), node.key.address);

@@ -1,8 +1,8 @@
-//! Makes one dataset yield to the machine's load, but not for ever.
+//! Makes one dataset, or one collector, yield to the machine's load, but not for ever.
 
 use std::time::Duration;
 
-use crate::pressure::Load;
+use super::gate::Load;
 use crate::status::Deferral;
 
 #[derive(Default)]

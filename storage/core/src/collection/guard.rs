@@ -1,0 +1,151 @@
+//! Checks commits against the trash, and puts back what they name.
+//!
+//! Listing the trash for every commit would be slow, so the guard remembers it. Whoever moves objects there rewrites a
+//! small note, which makes the guards of other processes look again.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::scan::Scan;
+use super::{Collection, Keep, Volume};
+use crate::{CommitWatch, ErrorKind, Key, Result, Trash, Trashed, document};
+
+const NOTE: &str = "compactd/trash.json";
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct TrashNote {
+    /// A random number, which is new each time that the trash has grown.
+    generation: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Guard {
+    /// The entries that no commit is known to name.
+    trash: Trash,
+    /// Those that this process has added since the latest scan began, which that scan may have missed.
+    added: Vec<Trashed>,
+    watch: Option<Box<dyn CommitWatch>>,
+    /// The note as it was when `trash` was listed, or as we have written it since.
+    note: Option<TrashNote>,
+    /// A move has failed midway, so the trash may hold more than is known.
+    is_incomplete: bool,
+    /// The state of the pointers up to which all commits have been checked.
+    checked_mark: Option<String>,
+}
+
+impl Guard {
+    pub fn names(&self, key: &Key) -> bool {
+        self.watch.as_ref().is_some_and(|watch| watch.names(key))
+    }
+
+    pub fn add(&mut self, entry: Trashed) {
+        self.added.push(entry.clone());
+        self.trash.insert(entry);
+        self.checked_mark = None;
+    }
+
+    pub fn forget(&mut self, entry: &Trashed) {
+        self.trash.remove(entry);
+    }
+
+    pub fn doubt(&mut self) {
+        self.is_incomplete = true;
+    }
+}
+
+impl Collection {
+    pub(super) async fn read_note(&self) -> Result<Option<TrashNote>> {
+        match document::read(&self.store, &Key::new(NOTE)?).await {
+            // A note that cannot be read still says that there is a trash.
+            Err(error) if error.kind() == ErrorKind::Refused => Ok(Some(TrashNote { generation: 0 })),
+            outcome => outcome,
+        }
+    }
+
+    /// Tells the guards of other processes that the trash grows. A full disk does without.
+    pub(super) async fn write_note(&self) -> Result<()> {
+        let mut guard = self.guard.lock().await;
+        let (before, note) = (self.read_note().await?, TrashNote { generation: self.entropy.draw() });
+        match document::write(&self.store, &Key::new(NOTE)?, &note).await {
+            Err(error) if error.lacks_space() => return Ok(()),
+            outcome => outcome?,
+        }
+        // If another process has written it since we looked, we still have to look at what that one has added.
+        if guard.note == before {
+            guard.note = Some(note);
+        }
+        Ok(())
+    }
+
+    /// Lets the guard go on from `scan`, which began when the note was `note`, and puts back what it has found named.
+    pub(super) async fn guard_from(&self, scan: &mut Scan, note: Option<TrashNote>) -> Result<Volume> {
+        let mut guard = self.guard.lock().await;
+        let mut added = std::mem::take(&mut guard.added);
+        added.retain(|entry| entry.since + Duration::from_secs(1) >= scan.listed_at);
+        let mut trash = scan.trash.clone();
+        for entry in &added {
+            trash.insert(entry.clone());
+        }
+        *guard =
+            Guard { trash, added, watch: scan.garbage.watch.take(), note, is_incomplete: false, checked_mark: None };
+        self.check(&mut guard).await
+    }
+
+    /// Takes in the commits so far, and puts back what they name.
+    pub(super) async fn check(&self, guard: &mut Guard) -> Result<Volume> {
+        let mut restored = Volume::default();
+        let Some(watch) = &mut guard.watch else { return Ok(restored) };
+        let mark = Some(self.change_mark().await?);
+        if mark == guard.checked_mark {
+            return Ok(restored);
+        }
+        // What has been found so far is put back even if the rest cannot be read.
+        let caught_up = watch.catch_up(&self.store, &guard.trash).await;
+        let named: Vec<Trashed> = guard.trash.entries().filter(|entry| watch.names(&entry.original)).cloned().collect();
+        for entry in named {
+            if entry.put_back(&self.store).await? {
+                tracing::debug!(object = %entry.original, "put back from the trash");
+                restored.add(entry.bytes);
+            }
+            guard.trash.remove(&entry);
+        }
+        caught_up?;
+        guard.checked_mark = mark;
+        Ok(restored)
+    }
+
+    /// Checks the commits since the last call, and puts back what they name. While nobody commits or collects, this
+    /// takes two or three requests. Returns what it put back, and whether there is any trash to guard.
+    pub async fn guard(&self) -> Result<(Volume, bool)> {
+        let note = self.read_note().await?;
+        let mut guard = self.guard.lock().await;
+        let mut restored = Volume::default();
+        if !guard.trash.is_empty() {
+            restored = self.check(&mut guard).await?;
+        }
+        if note != guard.note || guard.is_incomplete {
+            drop(guard);
+            // Whoever has filled the trash may keep less than we would, and only what is current overrules that.
+            let mut scan = self.scan(&self.store, Keep::for_time(Duration::ZERO)).await?;
+            restored += self.guard_from(&mut scan, note).await?;
+            guard = self.guard.lock().await;
+        }
+        Ok((restored, !guard.trash.is_empty()))
+    }
+
+    /// Puts back all that is in the trash, or only what a current version names.
+    pub async fn restore(&self, is_all: bool) -> Result<Volume> {
+        if !is_all {
+            let mut scan = self.scan(&self.store, Keep::for_time(Duration::ZERO)).await?;
+            return self.guard_from(&mut scan, None).await;
+        }
+        let mut restored = Volume::default();
+        for entry in Trash::list(&self.store).await?.entries() {
+            if entry.put_back(&self.store).await? {
+                restored.add(entry.bytes);
+            }
+        }
+        Ok(restored)
+    }
+}

@@ -1,0 +1,79 @@
+//! One look at a whole store: its garbage, its trash, and how much each takes. It changes nothing.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use tokio::time::Instant;
+
+use super::leftovers::Leftovers;
+use super::{Collection, Keep};
+use crate::{Garbage, Key, Result, Retention, Search, Store, Trash, Trashed};
+
+/// What a scan has found.
+pub struct Scan {
+    /// What the format can do without.
+    pub garbage: Garbage,
+    /// As it was listed.
+    pub trash: Trash,
+    /// What each part of the store takes.
+    pub space: Space,
+    /// Whether some garbage was left out because it may be a daemon's unpublished output.
+    pub has_spared: bool,
+    /// When the trash began to be listed, by the store's clock. The pointers were read after that.
+    pub(super) listed_at: Duration,
+    pub(super) leftovers: Leftovers,
+}
+
+/// The sizes of a store, in bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct Space {
+    /// Everything in it, also what is not the dataset's.
+    pub store_bytes: u64,
+    /// The current data, without any of its past.
+    pub live_bytes: u64,
+    /// What could go: garbage, the trash, and what compactd has left behind.
+    pub reclaimable_bytes: u64,
+    /// The part of that which is in the trash.
+    pub trash_bytes: u64,
+}
+
+impl Scan {
+    /// Whether a retained version names the object.
+    pub(super) fn names(&self, key: &Key) -> bool {
+        self.garbage.watch.as_ref().is_some_and(|watch| watch.names(key))
+    }
+
+    /// The entries of the trash that a retained version names.
+    pub fn named_trash(&self) -> impl Iterator<Item = &Trashed> {
+        self.trash.entries().filter(|entry| self.names(&entry.original))
+    }
+}
+
+impl Collection {
+    /// Reads through `store`, which may be a metered handle on this collection's.
+    pub async fn scan(&self, store: &Store, keep: Keep) -> Result<Scan> {
+        let listing_began = Instant::now();
+        let listing = store.list_all(|name| name == "compactd").await?;
+        let now = store.now(&*self.clock);
+        let listed_at = now.saturating_sub(listing_began.elapsed());
+        let since = now.saturating_sub(keep.retention);
+        let trash = Trash::among(store, &listing);
+        let leftovers = Leftovers::among(store, &listing, since, now).await?;
+        let store_bytes = listing.iter().map(|listed| listed.bytes).sum();
+        drop(listing);
+
+        let retention = Retention { versions: keep.versions, since, now, trims_history: keep.trims_history };
+        let mut garbage =
+            self.format.find_garbage(store, Search { retention, trash: &trash, memory: &self.memory }).await?;
+        let found_bytes = garbage.bytes();
+        let num_found = garbage.objects.len();
+        garbage.objects.retain(|object| !leftovers.may_be_unpublished(object.modified));
+        garbage.kept_bytes += found_bytes - garbage.bytes();
+
+        let trash_bytes = trash.bytes();
+        let reclaimable_bytes =
+            garbage.bytes() + trash_bytes + leftovers.files.iter().map(|file| file.bytes).sum::<u64>();
+        let space = Space { store_bytes, live_bytes: garbage.live_bytes, reclaimable_bytes, trash_bytes };
+        Ok(Scan { has_spared: garbage.objects.len() < num_found, garbage, trash, space, listed_at, leftovers })
+    }
+}

@@ -1,0 +1,185 @@
+//! Where garbage waits before it is deleted, so that it can be put back.
+//!
+//! The object `KEY` becomes `compactd/trash/KEY.MILLISECONDS.compactd-trash`. On a disk that has no room for another
+//! directory, it gets the same ending where it is. No entry's name is used twice, so emptying one can never take a later one.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::store::Backend;
+use crate::{Clock, Error, ErrorKind, GarbageObject, Key, Listed, Result, Store, TaskIo};
+
+pub(crate) const DIRECTORY: &str = "compactd/trash";
+const ENDING: &str = ".compactd-trash";
+/// S3 turns down a request that was signed longer ago than this, so none can land later.
+const LATEST_LANDING: Duration = Duration::from_secs(15 * 60);
+
+/// One object in the trash.
+#[derive(Clone, Debug)]
+pub struct Trashed {
+    /// The name that it had.
+    pub original: Key,
+    /// The name that it has.
+    pub key: Key,
+    /// Its length.
+    pub bytes: u64,
+    /// When it came here, since the Unix epoch.
+    pub since: Duration,
+}
+
+impl Trashed {
+    fn parse(listed: &Listed, is_local: bool) -> Option<Trashed> {
+        let (path, milliseconds) = listed.key.as_str().strip_suffix(ENDING)?.rsplit_once('.')?;
+        let original =
+            Key::new(path.strip_prefix(DIRECTORY).and_then(|path| path.strip_prefix('/')).unwrap_or(path)).ok()?;
+        let named_time = Duration::from_millis(milliseconds.parse().ok()?);
+        // A rename keeps the file's time, whereas a copy is dated by the store.
+        let since = if is_local { named_time } else { listed.modified };
+        Some(Trashed { original, key: listed.key.clone(), bytes: listed.bytes, since })
+    }
+
+    /// Moves `object` into the trash. Returns `None` if it has gone or has been written again meanwhile.
+    /// After an error it may be there all the same.
+    pub(crate) async fn take_in(store: &Store, clock: &dyn Clock, object: &GarbageObject) -> Result<Option<Trashed>> {
+        let original = &object.key;
+        let name = format!("{original}.{}{ENDING}", clock.now().as_millis() + 1);
+        let mut key = Key::new(format!("{DIRECTORY}/{name}"))?;
+        let is_moved = match store.backend() {
+            Backend::Remote(_) => {
+                let is_copied = copy(store, original, &key, object.bytes).await?;
+                if is_copied {
+                    store.delete(original).await?;
+                }
+                is_copied
+            }
+            Backend::Local(local) if local.look_up(original)?.is_none_or(|now| now.modified != object.modified) => {
+                false
+            }
+            Backend::Local(local) => match local.rename_object(original, &key) {
+                Err(error) if error.lacks_space() => {
+                    key = Key::new(name)?;
+                    local.rename_object(original, &key)?
+                }
+                outcome => outcome?,
+            },
+        };
+        Ok(is_moved.then(|| Trashed { original: original.clone(), key, bytes: object.bytes, since: store.now(clock) }))
+    }
+
+    /// Puts it back, unless its name is taken or it has gone. Returns whether it did.
+    ///
+    /// On S3 the copy stays in the trash, since a delete of the original may still be on its way.
+    pub(crate) async fn put_back(&self, store: &Store) -> Result<bool> {
+        if store.len_of(&self.original).await?.is_some() {
+            return Ok(false);
+        }
+        let Backend::Local(local) = store.backend() else {
+            return copy(store, &self.key, &self.original, self.bytes).await;
+        };
+        let is_moved = local.rename_object(&self.key, &self.original)?;
+        local.sync_name(&self.original).map(|()| is_moved)
+    }
+
+    /// Deletes it for good, unless it is the only copy of an object that `is_named`, or may yet become that.
+    pub(crate) async fn empty(&self, store: &Store, now: Duration, is_named: bool) -> Result<bool> {
+        let may_go = match store.len_of(&self.original).await? {
+            Some(_) => store.directory().is_some() || self.since + LATEST_LANDING < now,
+            None => !is_named,
+        };
+        if may_go {
+            store.delete(&self.key).await?;
+        }
+        Ok(may_go)
+    }
+}
+
+/// Copies an object on a remote store, and returns false if there is none.
+async fn copy(store: &Store, from: &Key, to: &Key, bytes: u64) -> Result<bool> {
+    if store.copy(from, to).await.is_ok() && store.len_of(to).await? == Some(bytes) {
+        return Ok(true);
+    }
+    // Not every store can copy, and S3 cannot above 5 GB.
+    let io = TaskIo::for_metadata(store);
+    match io.local_file(from).await {
+        Ok(file) => io.put_file(to.clone(), &file).await?,
+        Err(error) if error.kind() == ErrorKind::Refused => return Ok(false),
+        Err(error) => return Err(error),
+    };
+    io.settle().await.map(|()| true)
+}
+
+/// What is known to be in the trash of one store.
+#[derive(Clone, Default)]
+pub struct Trash(BTreeMap<(Key, Key), Trashed>);
+
+impl Trash {
+    /// The entries in a listing of `store`.
+    pub fn among(store: &Store, listing: &[Listed]) -> Trash {
+        let mut trash = Trash::default();
+        for entry in listing.iter().filter_map(|listed| Trashed::parse(listed, store.directory().is_some())) {
+            trash.insert(entry);
+        }
+        trash
+    }
+
+    /// Lists the whole store.
+    pub async fn list(store: &Store) -> Result<Trash> {
+        Ok(Trash::among(store, &store.list_all(|name| name == "compactd").await?))
+    }
+
+    /// Puts the object `key` back if it is missing and in the trash. Returns whether it did.
+    pub async fn recover(store: &Store, key: &Key) -> Result<bool> {
+        let directory = key.as_str().rsplit_once('/').map_or(String::new(), |(directory, _)| format!("/{directory}"));
+        for entry in Trash::among(store, &store.list(&format!("{DIRECTORY}{directory}")).await?).copies_of(key) {
+            if entry.put_back(store).await? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// In the order of their original names.
+    pub fn entries(&self) -> impl Iterator<Item = &Trashed> {
+        self.0.values()
+    }
+
+    /// What it takes up.
+    pub fn bytes(&self) -> u64 {
+        self.entries().map(|entry| entry.bytes).sum()
+    }
+
+    /// Whether nothing is in it.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn copies_of<'a>(&'a self, original: &'a Key) -> impl Iterator<Item = &'a Trashed> {
+        let from_first = self.0.range((original.clone(), Key::lowest())..).map(|(_, entry)| entry);
+        from_first.take_while(move |entry| entry.original == *original)
+    }
+
+    /// Whether the object `original` is in it.
+    pub fn holds(&self, original: &Key) -> bool {
+        self.copies_of(original).next().is_some()
+    }
+
+    /// A whole object from wherever it is, refused if it is longer than `limit`.
+    pub async fn read_through(&self, store: &Store, key: &Key, limit: u64) -> Result<Bytes> {
+        for place in std::iter::once(key).chain(self.copies_of(key).map(|entry| &entry.key)) {
+            if let Some(object) = store.get(place, limit).await? {
+                return Ok(object.bytes);
+            }
+        }
+        Err(Error::missing(key))
+    }
+
+    pub(crate) fn insert(&mut self, entry: Trashed) {
+        self.0.insert((entry.original.clone(), entry.key.clone()), entry);
+    }
+
+    pub(crate) fn remove(&mut self, entry: &Trashed) {
+        self.0.remove(&(entry.original.clone(), entry.key.clone()));
+    }
+}
