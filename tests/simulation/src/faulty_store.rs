@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -16,7 +16,7 @@ use object_store::{
 };
 use parking_lot::Mutex;
 
-use crate::world::{Bug, World};
+use crate::world::{Bug, RETENTION, World};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Fault {
@@ -39,10 +39,25 @@ const ANY_FAULT: [Fault; 6] = [Fault::Error, Fault::Error, Fault::Slow, Fault::S
 const WRITE_FAULT: [Fault; 5] =
     [Fault::Error, Fault::LostReply, Fault::RejectedResend, Fault::LateLanding, Fault::Contention];
 
+const TRASH: &str = "compactd/trash/";
+/// Hints between collectors, of which the last one written counts.
+const NOTES: [&str; 2] = ["compactd/trash.json", "compactd/unpublished/"];
+
 /// Presents `client` as a bucket, and adds no faults of its own.
 pub fn store_over(client: Arc<dyn ObjectStore>) -> Store {
     let location = Location::Bucket { endpoint: None, bucket: "simulation".to_owned(), prefix: String::new() };
     Store::over(location, client, &StoreOptions { max_requests: 8, ..StoreOptions::default() })
+}
+
+/// Where a process may dawdle, for most of a retention.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pace {
+    /// Nowhere.
+    Brisk,
+    /// Between staging its objects and committing them.
+    SlowToCommit,
+    /// Between reading the pointer and reading what it names.
+    SlowToRead,
 }
 
 /// A client of the world's objects whose requests are delayed, fail or crash the process, as the seed decides.
@@ -51,6 +66,7 @@ pub struct FaultyStore {
     world: Arc<World>,
     /// The writer and the reader meet only delays, so that the model always knows what they did.
     is_daemon: bool,
+    pace: Pace,
     has_crashed: Arc<AtomicBool>,
     /// The pointer as this process first saw it since its last commit.
     old_tip: Arc<Mutex<Option<Bytes>>>,
@@ -63,12 +79,37 @@ fn failure(what: &str) -> Error {
 impl FaultyStore {
     /// A connection for a new process. Only a daemon's meets faults and crashes.
     pub fn new(world: &Arc<World>, is_daemon: bool) -> FaultyStore {
-        FaultyStore { world: world.clone(), is_daemon, has_crashed: Arc::default(), old_tip: Arc::default() }
+        FaultyStore {
+            world: world.clone(),
+            is_daemon,
+            pace: Pace::Brisk,
+            has_crashed: Arc::default(),
+            old_tip: Arc::default(),
+        }
+    }
+
+    /// A connection for a writer or a reader, which keeps `pace` if there are collectors.
+    pub fn paced(world: &Arc<World>, pace: Pace) -> FaultyStore {
+        FaultyStore { pace: if world.collects { pace } else { Pace::Brisk }, ..FaultyStore::new(world, false) }
     }
 
     /// A store whose requests all go through this connection.
     pub fn store(&self) -> Store {
-        store_over(Arc::new(self.clone()))
+        let store = store_over(Arc::new(self.clone()));
+        store.note_time(self.world.store_time());
+        store
+    }
+
+    async fn dawdle(&self) {
+        if self.world.below(3) == 0 {
+            self.world.pause(RETENTION.as_millis() as u64 * 3 / 4).await;
+        }
+    }
+
+    fn dated(&self, mut object: ObjectMeta) -> ObjectMeta {
+        let written_at = self.world.state().written_at.get(&object.location).copied().unwrap_or_default();
+        object.last_modified = (UNIX_EPOCH + written_at).into();
+        object
     }
 
     /// Whether the process has died at one of its requests. No later request of it is answered.
@@ -125,34 +166,53 @@ impl FaultyStore {
         let commits = self.world.subject.commits(path.as_ref());
         if commits && self.is_daemon && self.world.bug == Some(Bug::UnconditionalCas) {
             options.mode = PutMode::Overwrite;
-        } else if options.mode == PutMode::Overwrite {
-            self.world.state().violation = Some(format!("{path} was written without a condition"));
         }
-        let result = self.world.objects.put_opts(path, payload, options).await?;
+        let result = self.world.objects.put_opts(path, payload, options).await;
+        if let Err(Error::AlreadyExists { .. }) = result {
+            self.world.state().revived.insert(path.to_string());
+        }
+        let result = result?;
+        self.world.state().written_at.insert(path.clone(), self.world.store_time());
         if commits {
             self.world.committed(self.is_daemon);
             *self.old_tip.lock() = None;
         }
         Ok(result)
     }
-}
 
-#[async_trait]
-impl ObjectStore for FaultyStore {
-    async fn put_opts(&self, path: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
+    async fn remove(&self, path: &Path) -> Result<()> {
+        self.world.objects.delete(path).await?;
+        // Nothing that the current version needs may go.
+        let mut state = self.world.state();
+        let model = state.models.len() - 1;
+        if self.world.collects {
+            state.has_unchecked_deletes = true;
+            state.tally.collected += u64::from(path.as_ref().starts_with(TRASH));
+        } else if !path.as_ref().ends_with(".json") {
+            state.unchecked.push_back((self.world.objects.fork(), model));
+        }
+        Ok(())
+    }
+
+    /// Plays any fault around `effect`, which changes the object at `path`.
+    async fn write<T: Send + 'static>(
+        &self,
+        path: &Path,
+        effect: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
         let rejection = || Error::AlreadyExists { path: path.to_string(), source: "409 or 412".into() };
         let fault = self.arrive(path, true).await?;
         if fault == Some(Fault::Contention) {
             return Err(rejection());
         } else if fault == Some(Fault::LateLanding) {
-            let (store, path) = (self.clone(), path.clone());
+            let world = self.world.clone();
             tokio::spawn(async move {
-                store.world.pause(2500).await;
-                store.land(&path, payload, options).await
+                world.pause(2500).await;
+                effect.await
             });
             return Err(failure("timed out"));
         }
-        let landed = self.land(path, payload, options).await;
+        let landed = effect.await;
         if fault == Some(Fault::CrashAfterLanding) {
             self.crash().await;
         }
@@ -163,6 +223,20 @@ impl ObjectStore for FaultyStore {
             _ => landed,
         }
     }
+}
+
+#[async_trait]
+impl ObjectStore for FaultyStore {
+    async fn put_opts(&self, path: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
+        if options.mode == PutMode::Overwrite && !NOTES.iter().any(|note| path.as_ref().starts_with(note)) {
+            self.world.state().violation = Some(format!("{path} was written without a condition"));
+        }
+        if self.pace == Pace::SlowToCommit && self.world.subject.commits(path.as_ref()) {
+            self.dawdle().await;
+        }
+        let (store, to) = (self.clone(), path.clone());
+        self.write(path, async move { store.land(&to, payload, options).await }).await
+    }
 
     async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
         self.arrive(path, false).await?;
@@ -172,6 +246,10 @@ impl ObjectStore for FaultyStore {
             let old = self.old_tip.lock().get_or_insert(current).clone();
             reply.payload = GetResultPayload::Stream(stream::iter([Ok(old)]).boxed());
         }
+        reply.meta = self.dated(reply.meta);
+        if self.pace == Pace::SlowToRead && self.world.subject.commits(path.as_ref()) {
+            self.dawdle().await;
+        }
         Ok(reply)
     }
 
@@ -180,15 +258,8 @@ impl ObjectStore for FaultyStore {
         let delete = move |path: Path| {
             let store = store.clone();
             async move {
-                store.arrive(&path, false).await?;
-                store.world.objects.delete(&path).await?;
-                // Nothing that the current version needs may go.
-                let mut state = store.world.state();
-                let model = state.models.len() - 1;
-                if !path.as_ref().ends_with(".json") {
-                    state.unchecked.push_back((store.world.objects.fork(), model));
-                }
-                Ok(path)
+                let (remover, removed) = (store.clone(), path.clone());
+                store.write(&path, async move { remover.remove(&removed).await }).await.map(|()| path)
             }
         };
         paths.and_then(delete).boxed()
@@ -196,22 +267,34 @@ impl ObjectStore for FaultyStore {
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
         let (store, prefix) = (self.clone(), prefix.cloned().unwrap_or_default());
-        stream::once(async move { store.arrive(&prefix, false).await.map(|_| store.world.objects.list(Some(&prefix))) })
-            .try_flatten()
-            .boxed()
+        let listing = async move {
+            store.arrive(&prefix, false).await?;
+            let objects: Vec<ObjectMeta> = store.world.objects.list(Some(&prefix)).try_collect().await?;
+            let dated: Vec<Result<ObjectMeta>> = objects.into_iter().map(|object| Ok(store.dated(object))).collect();
+            Ok::<_, Error>(stream::iter(dated))
+        };
+        stream::once(listing).try_flatten().boxed()
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
         self.arrive(&prefix.cloned().unwrap_or_default(), false).await?;
-        self.world.objects.list_with_delimiter(prefix).await
+        let mut listing = self.world.objects.list_with_delimiter(prefix).await?;
+        listing.objects = listing.objects.into_iter().map(|object| self.dated(object)).collect();
+        Ok(listing)
     }
 
     async fn put_multipart_opts(&self, _: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
         Err(failure("no simulated object is large enough for a multipart upload"))
     }
 
-    async fn copy_opts(&self, _: &Path, _: &Path, _: CopyOptions) -> Result<()> {
-        Err(failure("compactd never copies"))
+    async fn copy_opts(&self, from: &Path, to: &Path, _: CopyOptions) -> Result<()> {
+        let (store, from, copy) = (self.clone(), from.clone(), to.clone());
+        let effect = async move {
+            let bytes = store.world.objects.get(&from).await?.bytes().await?;
+            store.world.state().tally.restored += u64::from(from.as_ref().starts_with(TRASH));
+            store.land(&copy, bytes.into(), PutOptions::default()).await.map(drop)
+        };
+        self.write(to, effect).await
     }
 }
 

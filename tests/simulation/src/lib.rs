@@ -2,6 +2,7 @@
 //! store that fails in every way that a real one can. The same seed always gives the same run.
 
 pub mod faulty_store;
+mod planted;
 pub mod process;
 pub mod scenario;
 pub mod subject;

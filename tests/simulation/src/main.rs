@@ -37,13 +37,16 @@ fn main() -> ExitCode {
     let passed = passed.into_inner();
     let total = |count: fn(&Tally) -> u64| passed.iter().map(count).sum::<u64>();
     println!(
-        "{} faults, {} crashes, {} clean stops, {} reloads, {} deferrals for load, {} publishes",
+        "{} faults, {} crashes, {} clean stops, {} reloads, {} deferrals for load, {} publishes, \
+         {} objects collected, {} put back",
         total(|tally| tally.faults),
         total(|tally| tally.crashes),
         total(|tally| tally.clean_stops),
         total(|tally| tally.reloads),
         total(|tally| tally.load_deferrals),
         total(|tally| tally.publishes),
+        total(|tally| tally.collected),
+        total(|tally| tally.restored),
     );
     let failed = seeds - passed.len() as u64;
     println!("{} passed, {failed} failed", passed.len());

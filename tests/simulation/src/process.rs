@@ -5,16 +5,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use compactd_actors::{
-    DatasetEntry, DatasetId, DatasetSpec, DatasetStatus, Executor, Limits, Opener, Pipeline, PlanRules, PressureRules,
-    PressureSample, PublishRules, Runtime, Sensor, StatusRegistry,
+    CollectorSpec, DatasetEntry, DatasetId, DatasetSpec, DatasetStatus, Executor, Limits, Opener, Pipeline, PlanRules,
+    PressureRules, PressureSample, PublishRules, Runtime, Sensor, StatusRegistry,
 };
 use compactd_policy::Strategy;
-use compactd_storage::{Entropy, Error, OpenOptions, Owner, Purpose, RawSettings, Result};
+use compactd_storage::{Collection, Entropy, Error, OpenOptions, Owner, Purpose, RawSettings, Result, StoreOptions};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use crate::faulty_store::FaultyStore;
-use crate::world::{Weather, World};
+use crate::planted::collected_format;
+use crate::world::{RETENTION, Weather, World};
 
 /// Shows the world's weather.
 struct WeatherSensor(Arc<World>);
@@ -63,15 +64,31 @@ fn opener(world: &Arc<World>, runtime: &Runtime, connection: &FaultyStore) -> Op
         .with("health_interval", "off")
         .with("time_column", "key")
         .with("tombstone_margin", world.pick(&["off", "0"]))
+        .with("trim_history", world.pick(&["true", "false"]))
         .with("purge_deleted_share", if world.purges { "0" } else { "off" });
     let Runtime { clock, entropy, .. } = runtime.clone();
     let ref_name = "main".to_owned();
-    let options = OpenOptions { ref_name, settings, purpose: Purpose::Daemon, has_siblings: false, clock, entropy };
+    let retention = world.collects.then_some(RETENTION);
+    let options =
+        OpenOptions { ref_name, settings, purpose: Purpose::Daemon, has_siblings: false, retention, clock, entropy };
     let (format, store) = (world.subject.format(), connection.store());
     Arc::new(move || {
         let (store, options) = (store.clone(), options.clone());
         async move { format.open(&store, &options).await?.ok_or_else(|| Error::usage("there is no dataset")) }.boxed()
     })
+}
+
+fn collector(world: &World, runtime: &Runtime, connection: &FaultyStore) -> CollectorSpec {
+    let (format, store, Runtime { clock, entropy, .. }) =
+        (collected_format(world), connection.store(), runtime.clone());
+    CollectorSpec {
+        location: store.location().clone(),
+        options: StoreOptions::default(),
+        open: Arc::new(move || {
+            std::future::ready(Ok(Collection::new(format, store.clone(), clock.clone(), entropy.clone()))).boxed()
+        }),
+        retention: Some(RETENTION),
+    }
 }
 
 /// The world's one dataset, with publishes as soon as there is something to publish.
@@ -84,6 +101,7 @@ pub fn spec(world: &Arc<World>, runtime: &Runtime, connection: &FaultyStore, pla
         moving_ref: "main".to_owned(),
         plan,
         publish: PublishRules { min_interval: Duration::ZERO, ..PublishRules::default() },
+        collector: world.collects.then(|| collector(world, runtime, connection)),
     }
 }
 

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use compactd_actors::{DatasetStatus, PlanContext, PlanRules};
 use compactd_policy::Strategy;
-use compactd_storage::{ErrorKind, Result};
+use compactd_storage::{Collection, Entropy, ErrorKind, Result};
 use tokio::time::{Instant, sleep};
 
-use crate::faulty_store::{FaultyStore, store_over};
+use crate::faulty_store::{FaultyStore, Pace, store_over};
 use crate::process::{self, Daemon};
 use crate::subject::{self, Subject, Write};
-use crate::world::{Bug, Tally, Weather, World};
+use crate::world::{Bug, RETENTION, Tally, Weather, World};
 
 const SUBJECTS: &[&dyn Subject] = &[&subject::DreamDb, &subject::Tonbo];
 const WRITES: u64 = 20;
@@ -50,7 +50,9 @@ impl Fleet {
         check_commits(world).await?;
         for position in 0..self.daemons.len() {
             let (daemon, status) = (&self.daemons[position], self.daemons[position].status());
-            if status.totals.failures.contains_key("refused") || status.totals.failures.contains_key("defect") {
+            // Beside collectors a daemon is a reader like any other, and can miss an object for a moment.
+            let has_refused = status.totals.failures.contains_key("refused") && !world.collects;
+            if has_refused || status.totals.failures.contains_key("defect") {
                 return Err(format!(
                     "healthy data was refused: {:?}",
                     (status.condition.quarantined, status.condition.error)
@@ -95,6 +97,15 @@ impl Fleet {
                 let weather = [Weather::Calm, world.pick(&rough)];
                 world.state().weather = world.pick(&weather);
             }
+        }
+        Ok(())
+    }
+
+    async fn wait(&mut self, world: &Arc<World>, duration: Duration) -> Verdict {
+        let until = Instant::now() + duration;
+        while Instant::now() < until {
+            sleep(10 * TICK).await;
+            self.tend(world).await?;
         }
         Ok(())
     }
@@ -146,6 +157,12 @@ async fn simulate(world: Arc<World>) -> Verdict<Tally> {
     }
     fleet.drain(&world).await?;
 
+    if world.collects {
+        fleet.wait(&world, 3 * RETENTION).await?;
+        let read = world.subject.read(&FaultyStore::new(&world, false).store(), world.clock()).await;
+        read.map_err(|error| format!("an object has stayed in the trash: {error}"))?;
+    }
+
     // A reply that never came has been given up on by then.
     sleep(5 * process::limits().stall_timeout).await;
     while !fleet.daemons.is_empty() {
@@ -165,11 +182,23 @@ fn is_idle(status: &DatasetStatus) -> bool {
     status.condition.error.is_none() && status.condition.backlog_merges == 0
 }
 
-/// Holds the store, as it was right after each commit, against the model of that moment.
+/// Holds the store, as it was right after each commit, against the model of that moment. What is in the trash counts
+/// as stored, since it is not lost.
 pub async fn check_commits(world: &World) -> Verdict {
+    if std::mem::take(&mut world.state().has_unchecked_deletes) {
+        let mut state = world.state();
+        let model = state.models.len() - 1;
+        state.unchecked.push_back((world.objects.fork(), model));
+    }
     loop {
         let Some((objects, position)) = world.state().unchecked.pop_front() else { break };
-        let rows = world.subject.read(&store_over(Arc::new(objects)), world.clock()).await;
+        let store = store_over(Arc::new(objects));
+        let mut rows = world.subject.read(&store, world.clock()).await;
+        if rows.is_err() && world.collects {
+            let collection = Collection::new(world.subject.format(), store.clone(), world.clock(), Entropy::seeded(0));
+            collection.restore(true).await.map_err(text)?;
+            rows = world.subject.read(&store, world.clock()).await;
+        }
         let rows = rows.map_err(|error| format!("a commit left the dataset unreadable: {error}"))?;
         let model = &world.state().models[position];
         if rows != *model {
@@ -193,38 +222,52 @@ pub async fn is_compacted(world: &Arc<World>) -> Result<bool> {
 
 /// Commits `writes` random puts and deletes with pauses between them, trying each again after a conflict.
 pub async fn keep_writing(world: Arc<World>, writes: u64) -> Result<()> {
-    let (store, clock) = (FaultyStore::new(&world, false).store(), world.clock());
-    let mut previous = None;
+    let (store, clock) = (FaultyStore::paced(&world, Pace::SlowToCommit).store(), world.clock());
+    let mut earlier: Vec<Write> = Vec::new();
     for number in 0..writes {
-        world.pause(world.pick(&[20, 400, 1500])).await;
+        world.pause(world.pick(&[20, 400, if world.collects { 6000 } else { 1500 }])).await;
         let known: Vec<u64> = world.state().models.last().into_iter().flat_map(|model| model.keys().copied()).collect();
         // Fresh keys interleave with those of other writes.
         let key = |row: u64| {
             if world.subject.has_updates() { world.below(40) } else { number + writes * (row + 8 * world.below(3)) }
         };
-        let write = match (world.below(6), previous.take()) {
+        // A deleted anchor stays deleted, so only a batch whose rows are all there is sent again.
+        earlier.retain(|write| matches!(write, Write::Put(rows) if rows.iter().all(|(key, _)| known.contains(key))));
+        let write = match (world.below(6), earlier.last()) {
             (0, _) if !known.is_empty() => Write::Delete(vec![world.pick(&known), world.pick(&known)]),
-            (1, Some(again @ Write::Put(_))) => again,
+            (1, Some(latest)) => latest.clone(),
+            (2, Some(_)) => earlier[world.below(earlier.len() as u64) as usize].clone(),
             _ => Write::Put((0..=world.below(8)).map(|row| (key(row), 1 + world.below(1000))).collect()),
         };
         world.state().intent = Some(write.clone());
         while let Err(error) = world.subject.write(&store, clock.clone(), &write).await {
-            if error.kind() != ErrorKind::Conflict {
+            if error.kind() != ErrorKind::Conflict && !may_be_missed(&world, &error) {
                 return Err(error);
             }
         }
-        previous = Some(write);
+        earlier.push(write);
     }
     Ok(())
 }
 
+/// Whether `error` is about an object that was staged again as it went into the trash. Until a collector has checked
+/// the commit, such an object can be missed.
+fn may_be_missed(world: &World, error: &compactd_storage::Error) -> bool {
+    world.collects && error.object().is_some_and(|object| world.state().revived.contains(object))
+}
+
 /// A slow reader, whose reads span publishes. Each must see one whole version.
 async fn keep_reading(world: Arc<World>) {
-    let (store, clock) = (FaultyStore::new(&world, false).store(), world.clock());
+    let (store, clock) = (FaultyStore::paced(&world, Pace::SlowToRead).store(), world.clock());
     loop {
         world.pause(6000).await;
         let earliest = world.state().models.len() - 1;
+        let began = Instant::now();
         let rows = world.subject.read(&store, clock.clone()).await;
+        let is_late = world.collects && began.elapsed() > RETENTION;
+        if rows.as_ref().is_err_and(|error| is_late || may_be_missed(&world, error)) {
+            continue;
+        }
         let mut state = world.state();
         match rows {
             Ok(rows) if state.models[earliest..].contains(&rows) => {}

@@ -1,12 +1,13 @@
 //! What all simulated processes share: the objects, the model of their content, chance and time.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
 
 use compactd_storage::{Clock, Entropy};
 use object_store::memory::InMemory;
+use object_store::path::Path;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
@@ -19,7 +20,14 @@ pub enum Bug {
     UnconditionalCas,
     /// After a lost CAS a daemon takes the new ETag, but builds on the tip that it had before.
     RetryOnOldTip,
+    /// A collector empties the trash without checking what the latest commits name.
+    EmptyUnchecked,
+    /// A collector counts an object's age from when it was written, not from when it was replaced.
+    AgeFromCreation,
 }
+
+/// Longer than a daemon's commit can take under any fault, as a real retention is.
+pub const RETENTION: Duration = Duration::from_secs(12);
 
 /// The load on all simulated machines.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -54,6 +62,10 @@ pub struct Tally {
     pub load_deferrals: u64,
     /// Commits by a daemon that reached the store.
     pub publishes: u64,
+    /// Objects that a collector has deleted for good.
+    pub collected: u64,
+    /// Objects that were put back from the trash.
+    pub restored: u64,
     /// A hash of every request and its time.
     pub trace: u64,
 }
@@ -73,6 +85,12 @@ pub struct State {
     pub intent: Option<Write>,
     /// The store right after each commit, with the position of the model that it must match.
     pub unchecked: VecDeque<(InMemory, usize)>,
+    /// Whether a collector has deleted anything since the store was last checked.
+    pub has_unchecked_deletes: bool,
+    /// When each object was written, by the store's clock.
+    pub written_at: BTreeMap<Path, Duration>,
+    /// The objects that somebody has found in place when staging them, and so has not written again.
+    pub revived: BTreeSet<String>,
     /// The latest broken rule, which fails the run at its next check.
     pub violation: Option<String>,
     /// The counts so far, which a run that passes returns.
@@ -91,6 +109,8 @@ pub struct World {
     pub bug: Option<Bug>,
     /// Whether the daemons drop deleted records. A standby that alone wanted to would show a backlog for ever.
     pub purges: bool,
+    /// Whether the daemons collect, with [`RETENTION`].
+    pub collects: bool,
     started: Instant,
     state: Mutex<State>,
 }
@@ -105,9 +125,20 @@ impl World {
             chance: Entropy::seeded(seed),
             bug,
             purges: seed % 4 >= 2,
+            collects: World::collects(seed),
             started: Instant::now(),
             state,
         })
+    }
+
+    /// Whether the daemons of this seed collect. Such a run is several times as long, so one in four does.
+    pub fn collects(seed: u64) -> bool {
+        seed % 16 >= 12
+    }
+
+    /// What the store's clock shows.
+    pub fn store_time(&self) -> Duration {
+        Duration::from_secs(NOON) + self.started.elapsed()
     }
 
     /// Locks the state. The guard must not be held across an `await`.
