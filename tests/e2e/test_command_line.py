@@ -15,7 +15,7 @@ ERASE_LINE = "\x1b[2K"
 def test_help_lists_and_explains_every_command():
     commands = re.findall(r"(?m)^  ([a-z][a-z-]+)  +[A-Z]", run("--help").stdout)
 
-    assert {"run", "compact", "status", "plan", "verify", "gc", "check-config", "demo"} < set(commands)
+    assert {"run", "compact", "status", "plan", "verify", "gc", "restore", "check-config", "demo"} < set(commands)
     for command in set(commands) - {"help"}:
         assert f"compactd {command}" in run(command, "--help").stdout
 

@@ -7,7 +7,7 @@ import dreamdb
 import pytest
 
 from support import datasets, edits, reads
-from support.binary import DELETE, EXIT_LOST_CAS, EXIT_REFUSED, EXIT_USAGE, KEEP_NOTHING, report, run
+from support.binary import DELETE, EXIT_LOST_CAS, EXIT_REFUSED, KEEP_NOTHING, report, run
 from support.daemon import daemon, dataset_config
 from support.hashes import hash_of, hash_text
 
@@ -252,8 +252,11 @@ def test_recent_and_earlier_versions_are_not_reclaimable(littered):
     assert report("status", littered.url, "--reclaimable", *KEEP_NOTHING)["reclaimable_bytes"] == dry["bytes"]
     assert report("gc", littered.url, "--keep-manifests", 0)["objects"] == 0
     assert "bucket" not in report("gc", littered.url, "--keep-manifests", 1, "--keep-since", "0s")["kinds"]
-    run("gc", littered.url, "--delete", expect=EXIT_USAGE)
     assert littered.contents() == before
+
+    collected = report("gc", littered.url, "--delete")
+    assert (collected["deleted"], collected["trashed"]["objects"], collected["freed_bytes"]) == (True, 0, 0)
+    assert littered.contents().items() >= before.items()
 
 
 def test_the_outputs_of_an_unfinished_job_are_left(fragmented):
