@@ -120,6 +120,38 @@ groups:
           summary: "The index of {{ $labels.field }} in {{ $labels.dataset }} ({{ $labels.ref }}): {{ $labels.action }}"
           runbook: docs/runbook.md#compactdindexunhealthy
 
+      # The falling edge of a saw-tooth predicts a full disk too, so the low and high points must have sunk as well: a
+      # disk with a day left has lost a ninth in three hours. An earlier low at which it was full excuses nothing. The
+      # series must still exist. A full disk has no trend, and seldom exactly 0 bytes left.
+      - alert: CompactdDiskFullSoon
+        expr: |
+          (
+            predict_linear(compactd_store_free_bytes[6h], 24 * 3600) < 0
+            and (
+              min_over_time(compactd_store_free_bytes[3h])
+                < 0.9 * min_over_time(compactd_store_free_bytes[1d] offset 3h)
+              or min_over_time(compactd_store_free_bytes[1d] offset 3h) < 16 * 1024 * 1024
+            )
+            and max_over_time(compactd_store_free_bytes[3h]) < max_over_time(compactd_store_free_bytes[1d] offset 3h)
+            and compactd_store_free_bytes
+          )
+          or compactd_store_free_bytes < 16 * 1024 * 1024
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The disk of {{ $labels.store }} is full, or will be within a day"
+          runbook: docs/runbook.md#compactddiskfullsoon
+
+      - alert: CompactdCollectorFailing
+        expr: compactd_collector_failing == 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The collector of {{ $labels.store }} keeps failing"
+          runbook: docs/runbook.md#compactdcollectorfailing
+
       - alert: CompactdDown
         expr: up{job="compactd"} == 0 or absent(up{job="compactd"})
         for: 5m

@@ -506,3 +506,182 @@ tests:
       - alertname: CompactdRestarting
         eval_time: 2h
         exp_alerts: []
+
+  - name: "fires: the disk has 23 hours left"
+    interval: 5m
+    input_series:
+      - series: compactd_store_free_bytes{store="s"}
+        values: 324e8-1e8x48
+    alert_rule_test:
+      - alertname: CompactdDiskFullSoon
+        eval_time: 4h
+        exp_alerts:
+          - exp_labels: {store: s, severity: warning}
+            exp_annotations:
+              summary: "The disk of s is full, or will be within a day"
+              runbook: docs/runbook.md#compactddiskfullsoon
+
+  - name: "quiet: the disk has 25 hours left"
+    interval: 5m
+    input_series:
+      - series: compactd_store_free_bytes{store="s"}
+        values: 348e8-1e8x48
+    alert_rule_test:
+      - alertname: CompactdDiskFullSoon
+        eval_time: 4h
+        exp_alerts: []
+
+  - name: "fires: each collection gives back less than was written"
+    interval: 5m
+    input_series:
+      - series: compactd_store_free_bytes{store="s"}
+        values: 20e9-2e8x23 17e9-2e8x23 14e9-2e8x23
+    alert_rule_test:
+      - alertname: CompactdDiskFullSoon
+        eval_time: 4h30m
+        exp_alerts:
+          - exp_labels: {store: s, severity: warning}
+            exp_annotations:
+              summary: "The disk of s is full, or will be within a day"
+              runbook: docs/runbook.md#compactddiskfullsoon
+      - alertname: CompactdDiskFullSoon
+        eval_time: 5h55m
+        exp_alerts:
+          - exp_labels: {store: s, severity: warning}
+            exp_annotations:
+              summary: "The disk of s is full, or will be within a day"
+              runbook: docs/runbook.md#compactddiskfullsoon
+
+  - name: "fires: the disk has been full from the start"
+    interval: 5m
+    input_series:
+      - series: compactd_store_free_bytes{store="s"}
+        values: 0x12
+    alert_rule_test:
+      - alertname: CompactdDiskFullSoon
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {store: s, severity: warning}
+            exp_annotations:
+              summary: "The disk of s is full, or will be within a day"
+              runbook: docs/runbook.md#compactddiskfullsoon
+
+  - name: "fires: a full disk has a few blocks left"
+    interval: 5m
+    input_series:
+      - series: compactd_store_free_bytes{store="s"}
+        values: 8192x12
+    alert_rule_test:
+      - alertname: CompactdDiskFullSoon
+        eval_time: 1h
+        exp_alerts:
+          - exp_labels: {store: s, severity: warning}
+            exp_annotations:
+              summary: "The disk of s is full, or will be within a day"
+              runbook: docs/runbook.md#compactddiskfullsoon
+
+  - name: "fires: a disk that was full is emptied and fills again"
+    interval: 5m
+    input_series:
+      - series: compactd_store_free_bytes{store="s"}
+        values: 0x2 10e9-1e8x72
+    alert_rule_test:
+      - alertname: CompactdDiskFullSoon
+        eval_time: 6h
+        exp_alerts:
+          - exp_labels: {store: s, severity: warning}
+            exp_annotations:
+              summary: "The disk of s is full, or will be within a day"
+              runbook: docs/runbook.md#compactddiskfullsoon
+
+  - name: "quiet: a full disk has been given room"
+    interval: 5m
+    input_series:
+      - series: compactd_store_free_bytes{store="s"}
+        values: 48e8-1e8x48 0x5 50e9x6
+    alert_rule_test:
+      - alertname: CompactdDiskFullSoon
+        eval_time: 4h40m
+        exp_alerts: []
+
+  - name: "quiet: the store has left the config"
+    interval: 5m
+    input_series:
+      - series: compactd_store_free_bytes{store="s"}
+        values: 20e9-1e8x48 stale
+    alert_rule_test:
+      - alertname: CompactdDiskFullSoon
+        eval_time: 4h10m
+        exp_alerts: []
+
+  - name: "quiet: the disk has little room, but keeps it"
+    interval: 5m
+    input_series:
+      - series: compactd_store_free_bytes{store="s"}
+        values: 1e8x48
+    alert_rule_test:
+      - alertname: CompactdDiskFullSoon
+        eval_time: 20m
+        exp_alerts: []
+      - alertname: CompactdDiskFullSoon
+        eval_time: 4h
+        exp_alerts: []
+
+  - name: "quiet: a collection every three hours gives all back"
+    interval: 5m
+    input_series:
+      - series: compactd_store_free_bytes{store="s"}
+        values: 10e9-2e8x35 10e9-2e8x35 10e9-2e8x35
+    alert_rule_test:
+      - alertname: CompactdDiskFullSoon
+        eval_time: 2h55m
+        exp_alerts: []
+      - alertname: CompactdDiskFullSoon
+        eval_time: 4h
+        exp_alerts: []
+      - alertname: CompactdDiskFullSoon
+        eval_time: 5h55m
+        exp_alerts: []
+      - alertname: CompactdDiskFullSoon
+        eval_time: 6h10m
+        exp_alerts: []
+      - alertname: CompactdDiskFullSoon
+        eval_time: 8h55m
+        exp_alerts: []
+
+  - name: "quiet: a collection every six hours gives nearly all back"
+    interval: 5m
+    input_series:
+      - series: compactd_store_free_bytes{store="s"}
+        values: 20e9-1e8x71 199e8-1e8x71
+    alert_rule_test:
+      - alertname: CompactdDiskFullSoon
+        eval_time: 7h
+        exp_alerts: []
+      - alertname: CompactdDiskFullSoon
+        eval_time: 11h55m
+        exp_alerts: []
+
+  - name: "fires: the collector fails at every try"
+    interval: 1m
+    input_series:
+      - series: compactd_collector_failing{store="s"}
+        values: 1x120
+    alert_rule_test:
+      - alertname: CompactdCollectorFailing
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {store: s, severity: warning}
+            exp_annotations:
+              summary: "The collector of s keeps failing"
+              runbook: docs/runbook.md#compactdcollectorfailing
+
+  - name: "quiet: the collector fails once and works again"
+    interval: 1m
+    input_series:
+      - series: compactd_collector_failing{store="s"}
+        values: 0x104 1x9 0x5
+    alert_rule_test:
+      - alertname: CompactdCollectorFailing
+        eval_time: 2h
+        exp_alerts: []

@@ -27,6 +27,7 @@ FIRST, *LATER = datasets.batches()
 # The drift of so small an index would fire an alert of its own.
 OPTIONS = {"lease": "3s", "health_interval": "off"}
 SURVEY, LEASE, MERGE, PUBLISH = (f"CompactdFailing:{stage}" for stage in ("survey", "lease", "merge", "publish"))
+COLLECTOR = "CompactdCollectorFailing"
 # Any fault may fire this too, since it says only that work is left undone.
 NO_PROGRESS = "CompactdNoProgress"
 
@@ -195,6 +196,9 @@ class Fault:
     """What the status page has to say."""
     is_on_s3: bool = False
     is_there_at_start: bool = False
+    retention: str = "off"
+    """Without one, the collector looks at a store on S3 only every 30 seconds."""
+    scan_interval: str = "6h"
 
 
 FAULTS = {
@@ -202,10 +206,11 @@ FAULTS = {
     "no_write_permission_on_refs": Fault(partial(read_only, under="refs"), {PUBLISH}, "Permission denied"),
     "full_disk": Fault(full_disk, {LEASE}, "File too large"),
     "full_disk_with_room_for_the_lease": Fault(partial(full_disk, largest_file=512), {MERGE}, "File too large"),
-    "wrong_keys": Fault(wrong_keys, {SURVEY}, "403", is_on_s3=True, is_there_at_start=True),
+    "wrong_keys": Fault(wrong_keys, {SURVEY, COLLECTOR}, "403", is_on_s3=True, is_there_at_start=True),
     "if_match_ignored": Fault(if_match_ignored, {LEASE}, "If-Match", is_on_s3=True, is_there_at_start=True),
-    "hung_store": Fault(hung_store, {SURVEY, LEASE}, "stall_timeout", is_on_s3=True),
+    "hung_store": Fault(hung_store, {SURVEY, LEASE, COLLECTOR}, "stall_timeout", is_on_s3=True, retention="24h"),
     "vanished_root": Fault(vanished_root, {SURVEY}, "/store"),
+    "vanished_root_with_a_scan_due": Fault(vanished_root, {SURVEY, COLLECTOR}, "/store", scan_interval="100ms"),
     "damaged_input": Fault(damaged_input, {"CompactdQuarantine"}, "hash"),
 }
 
@@ -230,15 +235,18 @@ def test_a_fault_fires_its_alert_until_it_is_repaired(fault, monitor, request, t
     datasets.append(store, LATER)
     fragmented, rows = store.tip(), reads.rows(store.open())
     config = dataset_config(store.via(site.proxy.endpoint) if site.proxy else store) | OPTIONS
+    config["retention"] = fault.retention
 
     with ExitStack() as stack, ExitStack() as broken:
         if fault.is_there_at_start:
             broken.enter_context(fault.lasts(site))
         else:
             store.move_ref(compact)
-        running = site.running = stack.enter_context(confined_daemon(tmp_path, config, stall_timeout="2s"))
+        settings = {"stall_timeout": "2s", "space_scan_interval": fault.scan_interval}
+        running = site.running = stack.enter_context(confined_daemon(tmp_path, config, **settings))
         if not fault.is_there_at_start:
             running.wait_for_at_least("compactd_last_success_timestamp_seconds", 1)
+            running.wait_for_at_least("compactd_store_bytes", 1)
             # So that the work and the fault come at the same moment.
             with suspended(running):
                 store.move_ref(fragmented)
@@ -256,6 +264,8 @@ def test_a_fault_fires_its_alert_until_it_is_repaired(fault, monitor, request, t
 
         broken.close()
 
+        # The metric alone may still be that of the last survey before the fault.
+        running.wait_until(lambda: store.worst_cell() == 1, "the work is published")
         running.wait_for_metric("compactd_fragments", 4)
         running.wait_until(lambda: not server.query("ALERTS"), "all alerts have cleared")
         running.wait_until(lambda: not causes(running), "the status shows no fault")

@@ -19,7 +19,9 @@ ALERTS = re.findall(r"- alert: (\w+)", RULES)
 
 
 def promtool(*args):
-    result = subprocess.run(["promtool", *args], capture_output=True, text=True, timeout=TIMEOUT_SECONDS, check=False)
+    # The cases evaluate every rule for each minute of several days, which is slow on a busy machine.
+    timeout = 5 * TIMEOUT_SECONDS
+    result = subprocess.run(["promtool", *args], capture_output=True, text=True, timeout=timeout, check=False)
     assert result.returncode == 0, result.stdout + result.stderr
 
 
@@ -86,6 +88,9 @@ def test_what_is_named_is_exported_and_what_is_exported_is_documented(fragmented
 
     with held_back(tmp_path, fragmented, psi) as running:
         running.wait_for_at_least("compactd_index_action", 1, field="embedding")
+        # The scan of the store yields to pressure.
+        stall(psi, 0)
+        running.wait_for_at_least("compactd_store_bytes", 1)
         scrape = running.scrape()
 
     families = set(re.findall(r"^# TYPE (\w+)", scrape.text, re.MULTILINE))
@@ -141,6 +146,7 @@ def test_prometheus_fires_the_fragment_alert_until_compaction_has_run(store, tmp
         assert store.worst_cell() == 1
         assert query("compactd_group_fragments_max == 1")
 
+        running.wait_until(lambda: query("compactd_store_bytes"), "the scan of the store has been scraped")
         # Prometheus answers 400 to a query that does not parse.
         empty = [panel for panel in panel_queries() if not query(panel)]
         assert [panel for panel in empty if "compactd_deferred" not in panel] == []

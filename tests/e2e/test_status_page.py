@@ -3,6 +3,7 @@
 import html
 import json
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -10,7 +11,11 @@ import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import pytest
+
 from support import datasets, edits
+from support.ages import let_days_pass
+from support.binary import run
 from support.daemon import daemon, dataset_config
 from support.wait import TIMEOUT_SECONDS
 
@@ -53,6 +58,33 @@ def test_it_shows_cells_publishes_and_the_cause_of_a_quarantine(fragmented, tmp_
     assert status["recent_publishes"][0]["version"][:16] in page
     assert status["quarantined"][0]["cause"] in html.unescape(page)
     assert "unreachable" not in page
+
+
+def test_it_shows_the_space_of_a_store(fragmented, tmp_path):
+    run("compact", fragmented.url, "--lineage-cut-share", 0)
+    fragmented.put("manifests", bytes(2048))
+    let_days_pass(fragmented.root)
+
+    with daemon(tmp_path, dataset_config(fragmented)) as running:
+        running.wait_for_at_least("compactd_store_bytes", 1)
+        page = rendered(running.address)
+        (status,) = json.loads(running.get("/status.json"))["stores"]
+
+    assert f"<h3>Store {status['store']}</h3>" in page
+    assert "retention off" in page
+    for label, key in {"In the store": "store_bytes", "Live": "live_bytes", "Reclaimable": "reclaimable_bytes"}.items():
+        (shown,) = re.findall(rf"<dt>{label}</dt><dd>([\d.]+) KiB</dd>", page)
+        assert float(shown) == pytest.approx(status[key] / 1024, rel=0.01)
+
+
+def test_it_shows_no_sizes_of_a_store_that_is_not_scanned(fragmented, tmp_path):
+    with daemon(tmp_path, dataset_config(fragmented), space_scan_interval="off") as running:
+        running.wait_for_at_least("compactd_store_free_bytes", 1)
+        page = rendered(running.address)
+
+    for label in ("In the store", "Live", "Reclaimable", "Last scan"):
+        assert f"<dt>{label}</dt><dd>\u2013</dd>" in page
+    assert "Free on its disk" in page
 
 
 def test_names_with_markup_stay_text(store, tmp_path):

@@ -177,6 +177,32 @@ function datasetView(dataset, now) {
   );
 }
 
+function storeView(store, now) {
+  const isCollected = store.retention_seconds != null;
+  return element(
+    "section",
+    "card",
+    element(
+      "div",
+      "row",
+      element("h3", "", `Store ${store.store}`),
+      chip(isCollected ? `retention ${duration(store.retention_seconds)}` : "retention off"),
+    ),
+    note("Checking commits against the trash fails", store.look_error, "bad"),
+    note("The last pass failed", store.pass_error, "bad"),
+    facts([
+      ["In the store", optional(store.store_bytes, bytes)],
+      ["Live", optional(store.live_bytes, bytes)],
+      ["Reclaimable", optional(store.reclaimable_bytes, bytes)],
+      store.trash_bytes > 0 && ["Of that in the trash", bytes(store.trash_bytes)],
+      store.free_bytes != null && ["Free on its disk", bytes(store.free_bytes)],
+      (isCollected || store.collected_bytes > 0) && ["Collected", bytes(store.collected_bytes)],
+      store.restored_objects > 0 && ["Put back", plural(store.restored_objects, "object")],
+      ["Last scan", optional(store.last_scan, (time) => `${duration(now - time)} ago`)],
+    ]),
+  );
+}
+
 function pressureView(pressure) {
   return element(
     "section",
@@ -206,7 +232,8 @@ function render(report) {
   const datasets = report.datasets.map((dataset) => datasetView(dataset, report.now));
   if (!datasets.length) datasets.push(element("p", "card", "No datasets yet."));
   const patterns = report.unmatched_patterns > 0 ? [patternsView(report.unmatched_patterns)] : [];
-  byId("status").replaceChildren(pressureView(report.pressure), ...patterns, ...datasets);
+  const stores = report.stores.map((store) => storeView(store, report.now));
+  byId("status").replaceChildren(pressureView(report.pressure), ...patterns, ...stores, ...datasets);
 }
 
 function showOutage(error) {
