@@ -13,6 +13,7 @@ import growth
 import rate_limit
 import rfdb
 import s3_latency
+import space
 import speed
 import tonbo
 from harness import Options
@@ -26,6 +27,7 @@ SECTIONS = {
     "rate": rate_limit.run,
     "tonbo": tonbo.run,
     "rfdb": rfdb.run,
+    "space": space.run,
     "checks": checks.run,
 }
 
