@@ -81,7 +81,8 @@ fn describe(kind: UpkeepKind, UpkeepReport { report, still_holding }: &UpkeepRep
         None => format!("Nothing to {}.\n", kind.name),
     };
     if let Some(holders) = still_holding.as_ref().filter(|holders| report.manifest.is_some() || !holders.is_empty()) {
-        text += "\nDeleted data can still be in:\n  earlier versions, until `compactd gc` removes them\n";
+        text +=
+            "\nDeleted data can still be in:\n  earlier versions, until `compactd gc` or a `retention` removes them\n";
         text.extend(holders.iter().map(|holder| format!("  {holder}\n")));
     }
     text

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use crate::{
-    Commit, Edit, Error, Garbage, GarbageObject, Lineage, LineageCut, OpenOptions, Published, Result, RowCount, Search,
-    SettingsSchema, Store, Survey, Task, TaskIo, UpkeepKind, Verification,
+    Commit, Edit, Error, Garbage, GarbageObject, Key, Lineage, LineageCut, OpenOptions, Published, Result, RowCount,
+    Search, SettingsSchema, Store, Survey, Task, TaskIo, UpkeepKind, Verification,
 };
 
 /// One storage format: it finds and opens its datasets in a store, and collects that store's garbage.
@@ -40,6 +40,9 @@ pub trait Format: Send + Sync {
 
     /// What no dataset in the store needs any more. Changes nothing.
     async fn find_garbage(&self, store: &Store, search: Search<'_>) -> Result<Garbage>;
+
+    /// Whether an object of this name can be garbage that goes through the trash.
+    fn may_trash(&self, key: &Key) -> bool;
 
     /// Text that changes with every commit in the store. It costs a request or two, however many datasets there are.
     async fn change_mark(&self, store: &Store) -> Result<String>;

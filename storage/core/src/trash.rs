@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::store::Backend;
-use crate::{Clock, Error, ErrorKind, GarbageObject, Key, Listed, Result, Store, TaskIo};
+use crate::{Clock, Error, ErrorKind, Key, Listed, Result, Store, TaskIo};
 
 pub(crate) const DIRECTORY: &str = "compactd/trash";
 const ENDING: &str = ".compactd-trash";
@@ -40,23 +40,26 @@ impl Trashed {
         Some(Trashed { original, key: listed.key.clone(), bytes: listed.bytes, since })
     }
 
-    /// Moves `object` into the trash. Returns `None` if it has gone or has been written again meanwhile.
+    /// Moves an object into the trash. Returns `None` if it has gone, or has been written again since `modified`.
     /// After an error it may be there all the same.
-    pub(crate) async fn take_in(store: &Store, clock: &dyn Clock, object: &GarbageObject) -> Result<Option<Trashed>> {
-        let original = &object.key;
+    pub(crate) async fn take_in(
+        store: &Store,
+        clock: &dyn Clock,
+        original: &Key,
+        bytes: u64,
+        modified: Duration,
+    ) -> Result<Option<Trashed>> {
         let name = format!("{original}.{}{ENDING}", clock.now().as_millis() + 1);
         let mut key = Key::new(format!("{DIRECTORY}/{name}"))?;
         let is_moved = match store.backend() {
             Backend::Remote(_) => {
-                let is_copied = copy(store, original, &key, object.bytes).await?;
+                let is_copied = copy(store, original, &key, bytes).await?;
                 if is_copied {
                     store.delete(original).await?;
                 }
                 is_copied
             }
-            Backend::Local(local) if local.look_up(original)?.is_none_or(|now| now.modified != object.modified) => {
-                false
-            }
+            Backend::Local(local) if local.look_up(original)?.is_none_or(|now| now.modified != modified) => false,
             Backend::Local(local) => match local.rename_object(original, &key) {
                 Err(error) if error.lacks_space() => {
                     key = Key::new(name)?;
@@ -65,7 +68,7 @@ impl Trashed {
                 outcome => outcome?,
             },
         };
-        Ok(is_moved.then(|| Trashed { original: original.clone(), key, bytes: object.bytes, since: store.now(clock) }))
+        Ok(is_moved.then(|| Trashed { original: original.clone(), key, bytes, since: store.now(clock) }))
     }
 
     /// Puts it back, unless its name is taken or it has gone. Returns whether it did.
@@ -115,24 +118,21 @@ async fn copy(store: &Store, from: &Key, to: &Key, bytes: u64) -> Result<bool> {
 pub struct Trash(BTreeMap<(Key, Key), Trashed>);
 
 impl Trash {
-    /// The entries in a listing of `store`.
-    pub fn among(store: &Store, listing: &[Listed]) -> Trash {
+    /// The entries in a listing of `store` whose original name `is_own`. Another store in a subdirectory has a trash too.
+    pub fn among(store: &Store, listing: &[Listed], is_own: impl Fn(&Key) -> bool) -> Trash {
         let mut trash = Trash::default();
-        for entry in listing.iter().filter_map(|listed| Trashed::parse(listed, store.directory().is_some())) {
+        let entries = listing.iter().filter_map(|listed| Trashed::parse(listed, store.directory().is_some()));
+        for entry in entries.filter(|entry| is_own(&entry.original)) {
             trash.insert(entry);
         }
         trash
     }
 
-    /// Lists the whole store.
-    pub async fn list(store: &Store) -> Result<Trash> {
-        Ok(Trash::among(store, &store.list_all(|name| name == "compactd").await?))
-    }
-
     /// Puts the object `key` back if it is missing and in the trash. Returns whether it did.
     pub async fn recover(store: &Store, key: &Key) -> Result<bool> {
         let directory = key.as_str().rsplit_once('/').map_or(String::new(), |(directory, _)| format!("/{directory}"));
-        for entry in Trash::among(store, &store.list(&format!("{DIRECTORY}{directory}")).await?).copies_of(key) {
+        let listing = store.list(&format!("{DIRECTORY}{directory}")).await?;
+        for entry in Trash::among(store, &listing, |original| original == key).entries() {
             if entry.put_back(store).await? {
                 return Ok(true);
             }

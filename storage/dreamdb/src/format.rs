@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use compactd_storage::{Dataset, Format, Garbage, GarbageObject, OpenOptions, Result, Search, SettingsSchema, Store};
+use compactd_storage::{
+    Dataset, Format, Garbage, GarbageObject, Key, OpenOptions, Result, Search, SettingsSchema, Store,
+};
 
 use crate::dataset::DreamDataset;
 use crate::gc;
@@ -33,6 +35,10 @@ impl Format for DreamDb {
 
     async fn find_garbage(&self, store: &Store, search: Search<'_>) -> Result<Garbage> {
         gc::find(store, search).await
+    }
+
+    fn may_trash(&self, key: &Key) -> bool {
+        gc::deletable(key).is_some()
     }
 
     async fn change_mark(&self, store: &Store) -> Result<String> {

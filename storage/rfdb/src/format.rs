@@ -43,6 +43,10 @@ impl Format for Rfdb {
         gc::find(store, search.retention).await
     }
 
+    fn may_trash(&self, _: &Key) -> bool {
+        false
+    }
+
     async fn change_mark(&self, store: &Store) -> Result<String> {
         Ok(Pointer::read(store).await?.to_string())
     }

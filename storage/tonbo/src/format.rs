@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use compactd_storage::{Dataset, Format, Garbage, GarbageObject, OpenOptions, Result, Search, SettingsSchema, Store};
+use compactd_storage::{
+    Dataset, Format, Garbage, GarbageObject, Key, OpenOptions, Result, Search, SettingsSchema, Store,
+};
 
 use crate::codec::manifest::Table;
 use crate::dataset::TonboTable;
@@ -31,6 +33,10 @@ impl Format for Tonbo {
 
     async fn find_garbage(&self, store: &Store, search: Search<'_>) -> Result<Garbage> {
         gc::find(store, search.retention).await
+    }
+
+    fn may_trash(&self, key: &Key) -> bool {
+        gc::is_sst(key)
     }
 
     async fn change_mark(&self, store: &Store) -> Result<String> {

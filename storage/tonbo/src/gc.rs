@@ -12,6 +12,10 @@ use crate::codec::manifest::{Table, Version, sst_key};
 
 const HEAD: &str = "manifest/version/head.json";
 
+pub fn is_sst(key: &Key) -> bool {
+    key.as_str().starts_with("sst/") && key.as_str().ends_with(".parquet")
+}
+
 pub async fn witness(store: &Store) -> Result<String> {
     Ok(Log::new(store, "version").position().await?.seq().to_string())
 }
@@ -59,7 +63,7 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
 
     let is_garbage = |listed: &Listed| {
         let is_old = !has_jumped && !retention.is_recent(listed);
-        listed.key.as_str().ends_with(".parquet") && is_old && !kept.contains(&listed.key)
+        is_sst(&listed.key) && is_old && !kept.contains(&listed.key)
     };
     let listing = store.list("sst").await?;
     if head == 0 && listing.iter().any(is_garbage) {

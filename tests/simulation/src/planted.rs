@@ -66,6 +66,10 @@ impl Format for Planted {
         }
     }
 
+    fn may_trash(&self, key: &Key) -> bool {
+        self.format.may_trash(key)
+    }
+
     async fn change_mark(&self, store: &Store) -> Result<String> {
         self.format.change_mark(store).await
     }

@@ -114,7 +114,10 @@ impl Collection {
             drop(guard);
 
             let moves =
-                join_all(unnamed.into_iter().map(|object| Trashed::take_in(&self.store, &*self.clock, object))).await;
+                join_all(unnamed.iter().map(|object| {
+                    Trashed::take_in(&self.store, &*self.clock, &object.key, object.bytes, object.modified)
+                }))
+                .await;
             let mut guard = self.guard.lock().await;
             for entry in moves.iter().flatten().flatten() {
                 collected.trashed.add(entry.bytes);

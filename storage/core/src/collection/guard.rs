@@ -5,54 +5,12 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
+use super::guard_state::{Guard, TrashNote};
 use super::scan::Scan;
 use super::{Collection, Keep, Volume};
-use crate::{CommitWatch, ErrorKind, Key, Result, Trash, Trashed, document};
+use crate::{ErrorKind, Key, Result, Trash, Trashed, document};
 
 const NOTE: &str = "compactd/trash.json";
-
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(super) struct TrashNote {
-    /// A random number, which is new each time that the trash has grown.
-    generation: u64,
-}
-
-#[derive(Default)]
-pub(super) struct Guard {
-    /// The entries that no commit is known to name.
-    trash: Trash,
-    /// Those that this process has added since the latest scan began, which that scan may have missed.
-    added: Vec<Trashed>,
-    watch: Option<Box<dyn CommitWatch>>,
-    /// The note as it was when `trash` was listed, or as we have written it since.
-    note: Option<TrashNote>,
-    /// A move has failed midway, so the trash may hold more than is known.
-    is_incomplete: bool,
-    /// The state of the pointers up to which all commits have been checked.
-    checked_mark: Option<String>,
-}
-
-impl Guard {
-    pub fn names(&self, key: &Key) -> bool {
-        self.watch.as_ref().is_some_and(|watch| watch.names(key))
-    }
-
-    pub fn add(&mut self, entry: Trashed) {
-        self.added.push(entry.clone());
-        self.trash.insert(entry);
-        self.checked_mark = None;
-    }
-
-    pub fn forget(&mut self, entry: &Trashed) {
-        self.trash.remove(entry);
-    }
-
-    pub fn doubt(&mut self) {
-        self.is_incomplete = true;
-    }
-}
 
 impl Collection {
     pub(super) async fn read_note(&self) -> Result<Option<TrashNote>> {
@@ -141,7 +99,8 @@ impl Collection {
             return self.guard_from(&mut scan, None).await;
         }
         let mut restored = Volume::default();
-        for entry in Trash::list(&self.store).await?.entries() {
+        let listing = self.store.list_all(|name| name == "compactd").await?;
+        for entry in Trash::among(&self.store, &listing, |key| self.format.may_trash(key)).entries() {
             if entry.put_back(&self.store).await? {
                 restored.add(entry.bytes);
             }

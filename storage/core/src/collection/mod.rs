@@ -11,13 +11,14 @@
 mod at_once;
 mod beside_writers;
 mod guard;
+mod guard_state;
 mod leftovers;
 mod scan;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::guard::Guard;
+use self::guard_state::Guard;
 pub use self::scan::{Scan, Space};
 use crate::{Clock, Entropy, Format, SearchMemory, Store};
 

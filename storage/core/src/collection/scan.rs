@@ -57,7 +57,7 @@ impl Collection {
         let now = store.now(&*self.clock);
         let listed_at = now.saturating_sub(listing_began.elapsed());
         let since = now.saturating_sub(keep.retention);
-        let trash = Trash::among(store, &listing);
+        let trash = Trash::among(store, &listing, |key| self.format.may_trash(key));
         let leftovers = Leftovers::among(store, &listing, since, now).await?;
         let store_bytes = listing.iter().map(|listed| listed.bytes).sum();
         drop(listing);

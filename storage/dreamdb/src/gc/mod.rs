@@ -27,6 +27,7 @@ use compactd_storage::{
 
 use self::ancestry::Ancestry;
 use self::inventory::Inventory;
+pub use self::kinds::deletable;
 use self::kinds::{DELETION_ORDER, Role};
 use self::marker::{Marker, Need};
 use self::notes::{Note, Notes};
