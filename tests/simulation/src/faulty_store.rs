@@ -101,8 +101,11 @@ impl FaultyStore {
     }
 
     async fn dawdle(&self) {
-        if self.world.below(3) == 0 {
-            self.world.pause(RETENTION.as_millis() as u64 * 3 / 4).await;
+        let longest = RETENTION * 3 / 4;
+        if self.pace == Pace::SlowToCommit && self.world.state().is_writer_slow {
+            tokio::time::sleep(longest).await;
+        } else if self.world.below(3) == 0 {
+            self.world.pause(longest.as_millis() as u64).await;
         }
     }
 
@@ -170,6 +173,10 @@ impl FaultyStore {
         let result = self.world.objects.put_opts(path, payload, options).await;
         if let Err(Error::AlreadyExists { .. }) = result {
             self.world.state().revived.insert(path.to_string());
+            if !self.is_daemon && !commits && self.world.collects {
+                // The real SDK takes an object that exists for its own, and does not write it again.
+                return Ok(PutResult { e_tag: None, version: None, extensions: Default::default() });
+            }
         }
         let result = result?;
         self.world.state().written_at.insert(path.clone(), self.world.store_time());

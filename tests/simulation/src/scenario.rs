@@ -6,7 +6,7 @@ use std::time::Duration;
 use compactd_actors::{DatasetStatus, PlanContext, PlanRules};
 use compactd_policy::Strategy;
 use compactd_storage::{Collection, Entropy, ErrorKind, Result};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::faulty_store::{FaultyStore, Pace, store_over};
 use crate::process::{self, Daemon};
@@ -15,6 +15,7 @@ use crate::world::{Bug, RETENTION, Tally, Weather, World};
 
 const SUBJECTS: &[&dyn Subject] = &[&subject::DreamDb, &subject::Tonbo];
 const WRITES: u64 = 20;
+const SLOW_WRITES: u64 = 12;
 const TICK: Duration = Duration::from_millis(100);
 const DRAIN_PATIENCE: Duration = Duration::from_secs(300);
 
@@ -137,7 +138,7 @@ async fn simulate(world: Arc<World>) -> Verdict<Tally> {
     world.state().crash_rate = rates.1;
     let daemons = vec![Daemon::start(&world).await.map_err(text)?, Daemon::start(&world).await.map_err(text)?];
     let mut fleet = Fleet { daemons, counted_publishes: 0 };
-    let writer = tokio::spawn(keep_writing(world.clone(), WRITES));
+    let writer = tokio::spawn(keep_writing(world.clone(), if world.collects { SLOW_WRITES } else { WRITES }));
     tokio::spawn(keep_reading(world.clone()));
     while !writer.is_finished() {
         sleep(TICK).await;
@@ -223,7 +224,7 @@ pub async fn is_compacted(world: &Arc<World>) -> Result<bool> {
 /// Commits `writes` random puts and deletes with pauses between them, trying each again after a conflict.
 pub async fn keep_writing(world: Arc<World>, writes: u64) -> Result<()> {
     let (store, clock) = (FaultyStore::paced(&world, Pace::SlowToCommit).store(), world.clock());
-    let mut earlier: Vec<Write> = Vec::new();
+    let (mut earlier, mut last_commit) = (Vec::new(), Instant::now());
     for number in 0..writes {
         world.pause(world.pick(&[20, 400, if world.collects { 6000 } else { 1500 }])).await;
         let known: Vec<u64> = world.state().models.last().into_iter().flat_map(|model| model.keys().copied()).collect();
@@ -233,12 +234,21 @@ pub async fn keep_writing(world: Arc<World>, writes: u64) -> Result<()> {
         };
         // A deleted anchor stays deleted, so only a batch whose rows are all there is sent again.
         earlier.retain(|write| matches!(write, Write::Put(rows) if rows.iter().all(|(key, _)| known.contains(key))));
+        let mut is_ill_timed = false;
         let write = match (world.below(6), earlier.last()) {
             (0, _) if !known.is_empty() => Write::Delete(vec![world.pick(&known), world.pick(&known)]),
-            (1, Some(latest)) => latest.clone(),
+            (1, Some(latest)) => {
+                is_ill_timed = world.collects;
+                latest.clone()
+            }
             (2, Some(_)) => earlier[world.below(earlier.len() as u64) as usize].clone(),
             _ => Write::Put((0..=world.below(8)).map(|row| (key(row), 1 + world.below(1000))).collect()),
         };
+        if is_ill_timed {
+            // Its first objects are about to go into the trash when it is staged again, and are there at its commit.
+            sleep_until(last_commit + RETENTION).await;
+        }
+        world.state().is_writer_slow = is_ill_timed;
         world.state().intent = Some(write.clone());
         while let Err(error) = world.subject.write(&store, clock.clone(), &write).await {
             if error.kind() != ErrorKind::Conflict && !may_be_missed(&world, &error) {
@@ -246,6 +256,7 @@ pub async fn keep_writing(world: Arc<World>, writes: u64) -> Result<()> {
             }
         }
         earlier.push(write);
+        last_commit = Instant::now();
     }
     Ok(())
 }

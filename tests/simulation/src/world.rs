@@ -83,6 +83,8 @@ pub struct State {
     pub models: Vec<Model>,
     /// What the writer is trying to commit.
     pub intent: Option<Write>,
+    /// Whether the writer takes as long over this commit as it may.
+    pub is_writer_slow: bool,
     /// The store right after each commit, with the position of the model that it must match.
     pub unchecked: VecDeque<(InMemory, usize)>,
     /// Whether a collector has deleted anything since the store was last checked.

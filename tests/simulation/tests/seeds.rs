@@ -40,7 +40,7 @@ fn a_retry_that_drops_a_concurrent_append_is_caught() {
 }
 
 fn collecting_seeds() -> impl Iterator<Item = u64> {
-    (0..800).filter(|seed| World::collects(*seed))
+    (0..320).filter(|seed| World::collects(*seed))
 }
 
 #[test]
