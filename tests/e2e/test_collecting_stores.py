@@ -258,14 +258,21 @@ def test_the_daemon_gets_a_full_disk_going_again(original, disk, shortage, tmp_p
 
 
 @SHORTAGES
-def test_the_daemon_frees_a_full_disk_whose_lineage_still_names_the_inputs(store, disk, shortage, tmp_path):
+def test_inputs_that_the_lineage_names_go_once_a_full_disk_has_room_for_one_publish(store, disk, shortage, tmp_path):
     datasets.create(store, datasets.embedding_schema(256), datasets.batches(), wide_row)
     replaced = bucket_keys(store)
     run("compact", store.url)
     sample = Sample(store.root, replaced, dreamdb_rows(store.root), dreamdb_rows).copy(disk.root)
+    spare = [disk.root.with_name(f"spare-{n}") for n in range(12)]
+    for path in spare:
+        path.write_bytes(bytes(4096))
     disk.fill(shortage)
 
     with daemon_under(disk.wrapper, tmp_path, dataset_config(DiskStore(Path(disk.url))) | RETENTION) as running:
+        running.wait_for_metric("compactd_deferred", 1, reason="lease_unavailable")
+        assert sample.left() == replaced
+        for path in spare:
+            path.unlink()
         running.wait_for_at_least("compactd_collected_bytes_total", size(store.root / key for key in replaced))
         assert running.stop() == 0
 
