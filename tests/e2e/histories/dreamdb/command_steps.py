@@ -5,10 +5,12 @@ from random import Random
 
 from support.binary import DELETE, KEEP_NOTHING
 
+from ..collecting import TRASH_ALL, check_all_are_back, own_files
 from ..engine import Difference
 from . import ancestry, fields
 from .compare import compare_answers
 from .reads import read_everything
+from .ref_steps import set_ref_back
 from .tending import publishing, run
 from .world import TRUNK, Copy, ShardedJob, World
 
@@ -132,6 +134,53 @@ def gc(world: World, random: Random) -> None:
         world.forget_old_versions()
 
 
+def _collect_online(world: World, *flags: object) -> None:
+    outcome = run(world, "gc", *flags, "--json").json()
+    world.tended.num_collections += 1
+    world.effects["compactd gc into the trash"] += outcome["trashed"]["objects"] > 0
+    world.effects["compactd gc out of the trash"] += outcome["restored"]["objects"] > 0
+    world.effects["compactd gc deletes online"] += outcome["freed_bytes"] > 0
+
+
+def gc_online(world: World, random: Random) -> None:
+    """A second run empties what the first has put into the trash."""
+    flags = random.choice(
+        (("--delete",), TRASH_ALL, TRASH_ALL, ("--keep-manifests", 2, "--keep-since", "0s", "--delete"))
+    )
+    for _ in range(random.randint(1, 2)):
+        _collect_online(world, *flags)
+    if "--keep-since" in flags:
+        world.forget_old_versions()
+
+
+def _restore(world: World, *flags: object) -> None:
+    outcome = run(world, "restore", *flags, "--json").json()
+    world.effects[" ".join(map(str, ("compactd restore", *flags)))] += outcome["restored"]["objects"] > 0
+
+
+def restore(world: World, random: Random) -> None:
+    """Undoes a collection, so the old versions stay fit for later steps."""
+    before = own_files(world.tended.store.root)
+    _collect_online(world, *TRASH_ALL)
+    _restore(world)
+    check_all_are_back(world.tended.store.root, before)
+
+
+def set_back_into_trash(world: World, random: Random) -> None:
+    """A Ref comes to name objects in the trash, and the next command has to put them back."""
+    ref = world.choose_ref(random)
+    # Without a cut, the lineage would keep the earlier states out of the trash.
+    with publishing(world, "compact full"):
+        run(world, "compact", "--ref", ref, "--lineage-cut-share", 0)
+    _collect_online(world, *TRASH_ALL)
+    set_ref_back(world, ref, random)
+    if random.random() < 0.5:
+        _restore(world, "--named")
+    else:
+        _collect_online(world, *TRASH_ALL)
+    world.forget_old_versions()
+
+
 def trim_history(world: World, random: Random) -> None:
     store = world.tended.store
     before = {ref: world.tips(ref) for ref in world.branches}
@@ -171,6 +220,9 @@ STEPS: list[Callable[[World, Random], None]] = [
     retrain,
     consolidate,
     gc,
+    gc_online,
+    restore,
+    set_back_into_trash,
     trim_history,
     inspect,
 ]

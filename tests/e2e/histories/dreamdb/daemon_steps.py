@@ -2,15 +2,17 @@
 
 import io
 import json
-import re
 import time
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from random import Random
 
 from support import daemon as daemons
+from support.metrics import Scrape
 
+from ..collecting import RETENTION, wait_until_collected
 from ..engine import Difference
+from . import ancestry
 from .command_steps import EAGER_POLICIES
 from .tending import OWN_FAULT, accept_refusal, environment, hot_fields, publishing
 from .world import World
@@ -19,8 +21,18 @@ from .write_steps import append_hot_rows, hot_rows
 SHORTEST_TTL_SECONDS = 1
 
 
-def _series(metrics: str, name: str) -> list[float]:
-    return [float(value) for value in re.findall(rf"^compactd_{name}{{.*}} (\S+)$", metrics, re.MULTILINE)]
+def _series(metrics: Scrape, name: str) -> list[float]:
+    return [sample.value for sample in metrics.samples() if sample.name == f"compactd_{name}"]
+
+
+def _has_backlog(metrics: Scrape) -> bool:
+    """What is set aside, and what a branch holds back, stays in the backlog."""
+    return any(
+        sample.value > (metrics.total("compactd_quarantined_groups", **sample.labels) or 0)
+        and not metrics.total("compactd_deferred", **sample.labels, reason="branch")
+        for sample in metrics.samples()
+        if sample.name == "compactd_backlog_merges"
+    )
 
 
 def _wait_until_idle(running: daemons.Daemon, num_refs: int) -> None:
@@ -30,11 +42,9 @@ def _wait_until_idle(running: daemons.Daemon, num_refs: int) -> None:
 
     def is_idle() -> bool:
         nonlocal num_publishes, quiet_since
-        metrics = running.get("/metrics")
+        metrics = running.scrape()
         surveys = _series(metrics, "last_survey_timestamp_seconds")
-        # What is set aside stays in the backlog.
-        has_backlog = sum(_series(metrics, "backlog_merges")) > sum(_series(metrics, "quarantined_groups"))
-        if len(surveys) < num_refs or has_backlog or _series(metrics, "publishes_total") != num_publishes:
+        if len(surveys) < num_refs or _has_backlog(metrics) or _series(metrics, "publishes_total") != num_publishes:
             num_publishes = _series(metrics, "publishes_total")
             quiet_since = time.time()
             return False
@@ -43,7 +53,17 @@ def _wait_until_idle(running: daemons.Daemon, num_refs: int) -> None:
     running.wait_until(is_idle, "it is idle")
 
 
-def _run_daemon(world: World, ref: str, random: Random) -> None:
+def _wait_for_collector(world: World, running: daemons.Daemon, began: float, random: Random) -> None:
+    refs = world.tended.store.root / "refs"
+    changed_at = max(began, *((refs / ref).stat().st_mtime for ref in world.branches))
+    # The trash is kept for over a second, however short the retention.
+    status = wait_until_collected(running, changed_at, empties_trash=random.random() < 0.3)
+    world.effects["compactd collector fills the trash"] += status["trash_bytes"] > 0
+    world.effects["compactd collector deletes"] += status["collected_bytes"] > 0
+
+
+def _run_daemon(world: World, ref: str, random: Random, collector: dict[str, object] | None = None) -> None:
+    began = time.time()
     pattern = random.choice((ref, "*"))
     strategy = random.choice(list(EAGER_POLICIES))
     dataset = daemons.dataset_config(world.tended.store.at(pattern), strategy, **EAGER_POLICIES[strategy])
@@ -54,10 +74,15 @@ def _run_daemon(world: World, ref: str, random: Random) -> None:
     with (
         publishing(world, "daemon"),
         redirect_stdout(io.StringIO()),
-        daemons.daemon(world.folder, dataset, env=environment(world), interval="20ms") as running,
+        daemons.daemon(world.folder, dataset | (collector or {}), env=environment(world), interval="20ms") as running,
     ):
         try:
             _wait_until_idle(running, len(world.branches) if pattern == "*" else 1)
+            world.effects["compactd daemon held by a branch"] += bool(
+                running.scrape().total("compactd_deferred", reason="branch")
+            )
+            if collector:
+                _wait_for_collector(world, running, began, random)
         except (AssertionError, OSError) as error:
             raise Difference(
                 "the daemon does not settle", f"{error}\n{running.log_file.read_text()[-1500:]}"
@@ -76,6 +101,28 @@ def daemon(world: World, random: Random) -> None:
     _run_daemon(world, world.choose_ref(random), random)
 
 
+def _relatives(world: World) -> dict[str, list[str]]:
+    """For each Ref, the others that share history with it."""
+    histories = {ref: set(ancestry.ancestors(world.tended.store, world.tips(ref).tended)) for ref in world.branches}
+    return {
+        ref: [other for other in histories if other != ref and own & histories[other]] for ref, own in histories.items()
+    }
+
+
+def daemon_with_retention(world: World, random: Random) -> None:
+    trims = random.random() < 0.5
+    before = {ref: world.tips(ref) for ref in world.branches}
+    relatives = _relatives(world)
+    _run_daemon(world, world.choose_ref(random), random, {**RETENTION, "trim_history": trims})
+    world.tended.num_collections += 1
+    world.forget_old_versions()
+    for ref, tips in before.items():
+        if tips.tended not in ancestry.ancestors(world.tended.store, world.tips(ref).tended):
+            if not trims or relatives[ref]:
+                raise Difference("the daemon trims a history", f"of {ref}, beside {relatives[ref]}; asked to: {trims}")
+            world.effects["compactd daemon trims"] += 1
+
+
 def daemon_after_ttl(world: World, random: Random) -> None:
     """Leaves hot shards to expire, so that the daemon flushes them."""
     ref = world.choose_ref(random)
@@ -89,4 +136,4 @@ def daemon_after_ttl(world: World, random: Random) -> None:
         _run_daemon(world, ref, random)
 
 
-STEPS: list[Callable[[World, Random], None]] = [daemon, daemon_after_ttl]
+STEPS: list[Callable[[World, Random], None]] = [daemon, daemon_with_retention, daemon_after_ttl]

@@ -32,7 +32,7 @@ FEATURES = {
     "scalar layers": Feature(0.15, ("scalar_layer",)),
     "image layers": Feature(0.15, ("image_layer", "image_layer")),
     "text indexes": Feature(0.2, ("text_index",)),
-    "anchor indexes": Feature(0.15, ("anchor_index",), ("gc",)),
+    "anchor indexes": Feature(0.15, ("anchor_index",), ("gc", "gc_online")),
     "multi-vector indexes": Feature(0.05, ("multi_vector_index",)),
     "graphs": Feature(0.15, ("graph", "graph", "consolidate_graph"), ("consolidate", "consolidate"), "graph"),
     "entities": Feature(0.08, ("entity", "entity", "entity", "entity")),
@@ -47,10 +47,12 @@ FEATURES = {
     "copies": Feature(0.2, (), ("publish_to", "publish_to")),
     "sharding": Feature(0.2, (), ("shard_workers",)),
     "retraining": Feature(0.2, (), ("retrain",)),
-    "gc": Feature(0.45, (), ("gc", "gc")),
+    "gc": Feature(0.45, (), ("gc", "gc_online")),
+    "the trash": Feature(0.25, (), ("restore", "set_back_into_trash")),
     "trimming": Feature(0.15, (), ("trim_history",)),
     "reports": Feature(0.2, (), ("inspect",)),
-    "the daemon": Feature(0.3, (), ("daemon",)),
+    "the daemon": Feature(0.25, (), ("daemon",)),
+    "the collector": Feature(0.2, (), ("daemon_with_retention",)),
 }
 
 

@@ -92,7 +92,10 @@ def tag(world: World, random: Random) -> None:
 
 
 def set_back(world: World, random: Random) -> None:
-    ref = world.choose_ref(random)
+    set_ref_back(world, world.choose_ref(random), random)
+
+
+def set_ref_back(world: World, ref: str, random: Random) -> None:
     state = random.choice(world.branches[ref][-5:])
     world.effects["set_back"] += state != world.tips(ref)
     for copy, tip in zip((world.plain, world.tended), state, strict=True):

@@ -1,11 +1,14 @@
 """What compactd does to the tended copy."""
 
 import io
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
+from functools import partial
 from random import Random
 
-from support.binary import DELETE, report, run
+from histories.collecting import RETENTION, TRASH_ALL, wait_until_collected
+from support.binary import DELETE, EXIT_LOST_CAS, report, run
 from support.daemon import daemon
 
 from .copies import Copies, assert_same
@@ -37,11 +40,14 @@ def compact(copies: Copies, random: Random) -> None:
         run("compact", url, "--threshold", random.choice([1, 1, 2, 4]))
 
 
-def run_daemon(copies: Copies, random: Random) -> None:
+def run_daemon(copies: Copies, random: Random, *, collects: bool = False) -> None:
     with at_rest(copies, "fold by the daemon") as url, redirect_stdout(io.StringIO()):
         dataset = {"url": url, "level0_threshold": random.choice([1, 2, 4])}
-        with daemon(copies.folder, dataset) as running:
+        with daemon(copies.folder, dataset | (RETENTION if collects else {})) as running:
             running.wait_for_at_least("compactd_last_success_timestamp_seconds", 1)
+            if collects:
+                status = wait_until_collected(running, time.time(), empties_trash=True)
+                copies.effects["collector deletes"] += status["collected_bytes"] > 0
             assert running.stop() == 0
             errors = [record for record in running.logs() if record["level"].lower() == "error"]
             assert not errors, errors
@@ -75,15 +81,36 @@ def verify(copies: Copies, _: Random) -> None:
 def collect(copies: Copies, random: Random) -> None:
     with at_rest(copies, "fold by gc") as url:
         before = copies.tended.database.segments()
-        run("gc", url, "--keep-manifests", random.choice([0, 0, 2]), "--keep-since", "0s", *DELETE)
+        delete = random.choice([DELETE, ["--delete"]])
+        run("gc", url, "--keep-manifests", random.choice([0, 0, 2]), "--keep-since", "0s", *delete)
         copies.effects["segment collected"] += len(before - copies.tended.database.segments())
+
+
+def collect_beside_server(copies: Copies, _: Random) -> None:
+    """RFDB is collected only at rest, so nothing may go."""
+    database = copies.tended.database
+    assert copies.tended.server
+    before = database.segments()
+    result = run("gc", database.url, *TRASH_ALL, expect=None)
+    assert result.code in (0, EXIT_LOST_CAS), result.stderr
+    assert before <= database.segments()
+    copies.effects["gc refused beside the server"] += result.code != 0
+
+
+def restore(copies: Copies, _: Random) -> None:
+    """No writer can name a segment again, so there is never a trash."""
+    assert report("restore", copies.tended.database.url)["restored"]["objects"] == 0
+    copies.effects["restore of nothing"] += 1
 
 
 TENDING: dict[str, Action] = {
     "compact": (9, compact),
-    "daemon": (3, run_daemon),
+    "daemon": (2, run_daemon),
+    "collector": (2, partial(run_daemon, collects=True)),
     "start a job": (3, start_job),
     "finish a job": (5, finish_job),
     "verify": (3, verify),
-    "gc": (5, collect),
+    "gc": (4, collect),
+    "gc beside the server": (1, collect_beside_server),
+    "put back": (1, restore),
 }

@@ -26,9 +26,13 @@ OPERATIONS: dict[str, Callable[[Twins, Random], bool]] = {
     "daemon": tending.run_daemon,
     "verify": tending.verify,
     "gc": tending.collect_garbage,
+    "gc online": tending.collect_online,
+    "gc and undo": tending.collect_and_restore,
+    "put back": tending.restore_trash,
+    "collector": tending.run_collector,
 }
 # With their weights.
-MERGES = {"compact": 5, "shard": 3, "daemon": 2}
+MERGES = {"compact": 5, "shard": 3, "daemon": 2, "collector": 1}
 OTHERS = {
     "snapshot": 2,
     "restart": 2,
@@ -38,7 +42,10 @@ OTHERS = {
     "drop and create": 1,
     "orchestrate": 1,
     "verify": 1,
-    "gc": 2,
+    "gc": 1,
+    "gc online": 3,
+    "gc and undo": 1,
+    "put back": 1,
 }
 
 

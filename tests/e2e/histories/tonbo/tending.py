@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from contextlib import redirect_stdout
 from io import StringIO
 from random import Random
@@ -9,6 +10,7 @@ from random import Random
 from support.binary import DELETE, KEEP_NOTHING
 from support.daemon import Daemon, daemon, dataset_config
 
+from ..collecting import RETENTION, TRASH_ALL, check_all_are_back, own_files, wait_until_collected
 from ..engine import Difference
 from .twins import Twins
 
@@ -90,13 +92,74 @@ def verify(twins: Twins, _: Random) -> bool:
     return True
 
 
-def collect_garbage(twins: Twins, _: Random) -> bool:
-    # `gc` cannot see the host's snapshots, and waits for the lease of a daemon.
+def release_snapshot(twins: Twins) -> None:
+    """No collection can see the host's snapshots."""
     if twins.holds_snapshot:
         twins.on_both("release", lambda copy: copy.host.call("release"))
         twins.holds_snapshot = False
+
+
+def stop_daemon(twins: Twins) -> None:
     if twins.daemon:
         twins.daemon.process.send_signal(signal.SIGTERM)
         twins.daemon.stop(signal.SIGCONT)
         twins.daemon = None
+
+
+def collect_garbage(twins: Twins, _: Random) -> bool:
+    release_snapshot(twins)
+    # `--writers-paused` waits for the lease of a daemon.
+    stop_daemon(twins)
     return bool(twins.compactd("gc", *KEEP_NOTHING, *DELETE).json()["objects"])
+
+
+def collect_online(twins: Twins, random: Random) -> bool:
+    """Beside the paused daemon, if there is one. A second run empties what the first has put into the trash."""
+    release_snapshot(twins)
+    for _ in range(random.randint(1, 2)):
+        report = twins.compactd("gc", *TRASH_ALL).json()
+        twins.effects["gc into the trash"] += report["trashed"]["objects"] > 0
+        twins.effects["gc deletes online"] += report["freed_bytes"] > 0
+    return True
+
+
+def restore_trash(twins: Twins, random: Random) -> bool:
+    """After the table was set back or made anew, a name in the trash can be that of another file."""
+    twins.effects["object restored"] += twins.compactd("restore", *random.choice([[], ["--named"]])).json()["restored"][
+        "objects"
+    ]
+    return True
+
+
+def collect_and_restore(twins: Twins, _: Random) -> bool:
+    """A snapshot stays held, since its files come back."""
+    files = twins.tended.root / "sst"
+    before = own_files(files)
+    twins.compactd("gc", *TRASH_ALL)
+    restored = twins.compactd("restore").json()["restored"]["objects"]
+    check_all_are_back(files, before)
+    return bool(restored)
+
+
+def run_collector(twins: Twins, random: Random) -> bool:
+    """A daemon with a retention, which merges and then collects what it has replaced."""
+    release_snapshot(twins)
+    stop_daemon(twins)
+    twins.has_been_tended = True
+    table, began = twins.tended.table, time.time()
+    config = dataset_config(table.store) | RETENTION
+    with redirect_stdout(StringIO()), daemon(twins.folder, config, env=twins.env, interval="20ms") as running:
+        try:
+            running.wait_until(lambda: len(table.ssts()) < 2, "it merges")
+            running.wait_for_at_least("compactd_last_success_timestamp_seconds", 1)
+            changed_at = max(
+                [began, *(head.stat().st_mtime for head in twins.tended.root.glob("manifest/*/head.json"))]
+            )
+            status = wait_until_collected(running, changed_at, empties_trash=random.random() < 0.3)
+            assert running.stop() == 0
+            assert not [record for record in running.logs() if record["level"] == "ERROR"]
+        except (AssertionError, OSError) as error:
+            raise Difference("the daemon does not collect", f"{error}\n{running.log_file.read_text()}") from error
+    twins.effects["collector fills the trash"] += status["trash_bytes"] > 0
+    twins.effects["collector deletes"] += status["collected_bytes"] > 0
+    return True
