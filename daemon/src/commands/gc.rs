@@ -26,16 +26,12 @@ fn keep(flags: &cli::Keep, trims_history: bool) -> Keep {
 }
 
 /// What a dry run finds.
-pub async fn scan(context: &Context, keep: Keep) -> Result<Scan> {
+pub async fn scan(context: &Context, flags: &cli::Keep) -> Result<Scan> {
+    let keep = keep(flags, false);
     let (collection, ..) =
         formats::collection(&context.target().location, &context.config.store, &context.runtime).await?;
     let scan = async move { collection.scan(collection.store(), keep).await };
     signals::unless_stopped(context.runtime.executor.run(scan)).await
-}
-
-/// The same for the flags of another command.
-pub async fn scan_as_told(context: &Context, flags: &cli::Keep) -> Result<Scan> {
-    scan(context, keep(flags, false)).await
 }
 
 async fn collect(

@@ -24,8 +24,7 @@ pub async fn run(global: &Global, arguments: Status) -> Result<()> {
         .map(|field| FieldSummary { heat: None, ..FieldSummary::of(field, context.runtime.clock.now()) })
         .collect();
     let (url, ref_name) = (context.target().location.to_string(), &context.target().ref_name);
-    let space =
-        if arguments.reclaimable { Some(gc::scan_as_told(&context, &arguments.keep).await?.space) } else { None };
+    let space = if arguments.reclaimable { Some(gc::scan(&context, &arguments.keep).await?.space) } else { None };
     let mut document = json!({"url": url, "ref": ref_name, "format": dataset.format(), "version": survey.version, "locked": survey.locked, "branch_notes": survey.branch_notes, "lineage": survey.lineage, "fields": fields});
     if let Some(space) = space {
         document["store_bytes"] = space.store_bytes.into();

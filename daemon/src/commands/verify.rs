@@ -1,16 +1,14 @@
 //! `compactd verify`: an integrity check.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use compactd_storage::{Error, ErrorKind, Keep, Meter, Result, TaskIo};
+use compactd_storage::{Error, ErrorKind, Meter, Result, TaskIo};
 use serde_json::json;
 
-use super::gc;
 use crate::cli::{Global, Target};
 use crate::context::Context;
 use crate::output::{self, bytes, counted};
-use crate::signals;
+use crate::{formats, signals};
 
 pub async fn run(global: &Global, target: Target) -> Result<()> {
     let context = Context::new(global, target.sources()?)?;
@@ -47,5 +45,8 @@ pub async fn run(global: &Global, target: Target) -> Result<()> {
 
 /// How many objects that a current version names are in the trash. Other damage can keep that from being known.
 async fn count_restorable(context: &Context) -> u64 {
-    gc::scan(context, Keep::for_time(Duration::ZERO)).await.map_or(0, |scan| scan.named_trash().count() as u64)
+    let opened = formats::collection(&context.target().location, &context.config.store, &context.runtime).await;
+    let Ok((collection, ..)) = opened else { return 0 };
+    let count = async move { collection.count_restorable().await };
+    signals::unless_stopped(context.runtime.executor.run(count)).await.unwrap_or(0)
 }

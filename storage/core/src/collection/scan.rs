@@ -1,5 +1,6 @@
 //! One look at a whole store: its garbage, its trash, and how much each takes. It changes nothing.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -7,7 +8,7 @@ use tokio::time::Instant;
 
 use super::leftovers::Leftovers;
 use super::{Collection, Keep};
-use crate::{Garbage, Key, Result, Retention, Search, Store, Trash, Trashed};
+use crate::{Garbage, Key, Result, Retention, Search, Store, Trash};
 
 /// What a scan has found.
 pub struct Scan {
@@ -37,19 +38,19 @@ pub struct Space {
     pub trash_bytes: u64,
 }
 
-impl Scan {
-    /// Whether a retained version names the object.
-    pub(super) fn names(&self, key: &Key) -> bool {
-        self.garbage.watch.as_ref().is_some_and(|watch| watch.names(key))
-    }
-
-    /// The entries of the trash that a retained version names.
-    pub fn named_trash(&self) -> impl Iterator<Item = &Trashed> {
-        self.trash.entries().filter(|entry| self.names(&entry.original))
-    }
-}
-
 impl Collection {
+    /// How many objects that a current version names are in the trash and nowhere else.
+    pub async fn count_restorable(&self) -> Result<u64> {
+        let scan = self.scan(&self.store, Keep::for_time(Duration::ZERO)).await?;
+        let Some(watch) = &scan.garbage.watch else { return Ok(0) };
+        let originals: BTreeSet<&Key> = scan.trash.entries().map(|entry| &entry.original).collect();
+        let mut count = 0;
+        for original in originals.into_iter().filter(|original| watch.names(original)) {
+            count += u64::from(self.store.len_of(original).await?.is_none());
+        }
+        Ok(count)
+    }
+
     /// Reads through `store`, which may be a metered handle on this collection's.
     pub async fn scan(&self, store: &Store, keep: Keep) -> Result<Scan> {
         let listing_began = Instant::now();
