@@ -607,3 +607,17 @@ def test_status_counts_the_trash_as_reclaimable(sample):
     after = status()
     assert after["trash_bytes"] == size(sample.root.rglob("*.compactd-trash")) > 0
     assert (after["live_bytes"], after["reclaimable_bytes"]) == (before["live_bytes"], before["reclaimable_bytes"])
+
+
+def test_a_name_that_a_tonbo_host_may_write_again_goes_only_while_it_is_paused(tonbo, tmp_path):
+    sample = tonbo.copy(tmp_path / "store")
+    orphan = sample.root / "sst" / "L0" / f"{9999:020}.parquet"
+    orphan.write_bytes(b"written just before a crash")
+    let_days_pass(sample.root)
+
+    report("gc", sample.root, *KEEP_NOTHING, *ONLINE)
+    assert orphan.exists()
+    assert not sample.left()
+
+    report("gc", sample.root, *KEEP_NOTHING, *DELETE)
+    assert not orphan.exists()

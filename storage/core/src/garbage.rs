@@ -156,12 +156,20 @@ pub struct GarbageObject {
     pub kind: &'static str,
     /// When it was written, since the Unix epoch.
     pub modified: Duration,
+    /// Whether a writer may give its name to other content. Then it can go only while the writers are paused.
+    pub is_name_reusable: bool,
 }
 
 impl GarbageObject {
     /// Marks a listed object as garbage of the given kind.
     pub fn new(listed: &Listed, kind: &'static str) -> GarbageObject {
-        GarbageObject { key: listed.key.clone(), bytes: listed.bytes, kind, modified: listed.modified }
+        GarbageObject {
+            key: listed.key.clone(),
+            bytes: listed.bytes,
+            kind,
+            modified: listed.modified,
+            is_name_reusable: false,
+        }
     }
 }
 

@@ -69,24 +69,36 @@ pub async fn find(store: &Store, retention: Retention) -> Result<Garbage> {
     if head == 0 && listing.iter().any(is_garbage) {
         return Err(Error::damaged(HEAD, "there are SSTs, but it is missing; nothing was deleted"));
     }
-    let objects =
-        listing.iter().filter(|listed| is_garbage(listed)).map(|listed| GarbageObject::new(listed, "sst")).collect();
-    let current = current_files(store).await?;
+    let (current, largest_id) = current_files(store).await?;
+    let garbage = |listed: &Listed| GarbageObject {
+        // After a crash or a restore, the host counts on from the largest id that the table has.
+        is_name_reusable: host_id(&listed.key).is_some_and(|id| largest_id.is_none_or(|largest| id > largest)),
+        ..GarbageObject::new(listed, "sst")
+    };
+    let objects = listing.iter().filter(|listed| is_garbage(listed)).map(garbage).collect();
     let live_bytes = listing.iter().filter(|listed| current.contains(&listed.key)).map(|listed| listed.bytes).sum();
     let watch: Box<dyn CommitWatch> = Box::new(Named(kept));
     Ok(Garbage { live_bytes, watch: Some(watch), ..Garbage::among(listing.iter(), objects, head.to_string()) })
 }
 
-/// The files of the newest version of every table.
-async fn current_files(store: &Store) -> Result<BTreeSet<Key>> {
-    let (log, mut files) = (Log::new(store, "version"), BTreeSet::new());
+/// The id of a file that a host has named. Our own names have a unique part after the id.
+fn host_id(key: &Key) -> Option<u64> {
+    key.file_name().split('.').next()?.parse().ok()
+}
+
+/// The files of the newest version of every table, and the largest id among them.
+async fn current_files(store: &Store) -> Result<(BTreeSet<Key>, Option<u64>)> {
+    let (log, mut files, mut largest_id) = (Log::new(store, "version"), BTreeSet::new(), None);
     let head = log.position().await?.seq();
     for table in Table::all(store).await?.values() {
-        for path in table.state(&log, head).await?.version.all().flat_map(|(_, sst)| sst.paths()) {
-            files.insert(sst_key(path)?);
+        for (_, sst) in table.state(&log, head).await?.version.all() {
+            largest_id = largest_id.max(Some(sst.sst_id));
+            for path in sst.paths() {
+                files.insert(sst_key(path)?);
+            }
         }
     }
-    Ok(files)
+    Ok((files, largest_id))
 }
 
 /// A file is named again by a commit that comes late, or after a restore of the log.
@@ -95,7 +107,7 @@ struct Named(BTreeSet<Key>);
 #[async_trait]
 impl CommitWatch for Named {
     async fn catch_up(&mut self, store: &Store, _: &Trash) -> Result<()> {
-        self.0.extend(current_files(store).await?);
+        self.0.extend(current_files(store).await?.0);
         Ok(())
     }
 

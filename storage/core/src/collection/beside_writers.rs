@@ -57,6 +57,8 @@ impl Collection {
             self.delete_garbage(&mut collected, &[]).await?;
             return Ok(collected);
         }
+        // No store can move an object on condition that it is still the one that was found.
+        collected.scan.garbage.objects.retain(|object| !object.is_name_reusable);
         // This comes first, since on a full disk it makes the room for the rest.
         self.empty_old_trash(&mut collected, keep.retention, &meter).await?;
         if let Err(error) = self.trash_garbage(&mut collected, &meter).await {
