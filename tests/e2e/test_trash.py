@@ -1,7 +1,10 @@
 """`gc --delete` beside writers, the trash that it fills, and the ways back out of it."""
 
+import re
 import signal
+import time
 from contextlib import ExitStack
+from itertools import count
 
 import pytest
 
@@ -9,6 +12,7 @@ from support import datasets, reads
 from support.ages import DAY_NANOS, let_days_pass
 from support.binary import DELETE, EXIT_LOST_CAS, EXIT_REFUSED, KEEP_NOTHING, finish, report, run, start
 from support.daemon import daemon, dataset_config
+from support.proxy import proxy_to
 from support.store import DiskStore
 from test_pressure import pressure, stall
 
@@ -344,3 +348,29 @@ def test_runs_side_by_side_lose_nothing(store):
 
     assert trash(store) == set()
     assert_whole(store)
+
+
+def test_a_commit_that_a_listing_shows_only_in_part_is_checked(s3_store):
+    litter(s3_store)
+    time.sleep(4)
+    before, writer = data(s3_store), stage_again(s3_store)
+    tracks, listings = data(s3_store) - before, count(1)
+
+    def commit_during_the_inventory(request):
+        if "list-type" not in request.target or re.search(r"prefix=[^&]", request.target):
+            return None
+        if next(listings) == 2:
+            writer.commit()
+        answer = proxy.forward(request)
+        # The Tracks sort before the Manifests, so a listing can have passed their place when they are written.
+        for track in tracks:
+            answer.body = answer.body.replace(track.rpartition("/")[2].encode(), b"unseen")
+        answer.headers.pop("content-length", None)
+        return answer
+
+    with proxy_to(s3_store.endpoint) as proxy:
+        proxy.hook = commit_during_the_inventory
+        result = report("gc", s3_store.via(proxy.endpoint).url, "--keep-manifests", 0, "--keep-since", "3s", "--delete")
+
+    assert result["trashed"]["objects"] > 0
+    assert_whole(s3_store)

@@ -77,6 +77,7 @@ async fn find_unless_damaged(store: &Store, search: Search<'_>) -> Result<Garbag
     let mut marker = Marker::new(store, &inventory);
     let live_bytes = mark_live(store, &inventory, &mut marker).await?;
     marker.mark(tips.clone(), Need::Current).await?;
+    let current = marker.marked().iter().copied().filter(|&hash| inventory.is_stored(hash)).collect();
     marker.mark(ancestry.nearest(&tips, retention.versions), Need::Earlier).await?;
     marker.mark(ancestry.merge_bases(&tips), Need::Earlier).await?;
     let unpublished = ShardedJob::unpublished_outputs(store).await?;
@@ -85,7 +86,7 @@ async fn find_unless_damaged(store: &Store, search: Search<'_>) -> Result<Garbag
     marker.guess_from_outside().await?;
     let mut kept = marker.finish().await?;
     let ancestors = ancestry.ancestors(tips.iter().copied());
-    let watch = Watch::new(kept.clone(), ancestry.nearest(&tips, usize::MAX), ancestors.clone());
+    let watch = Watch::new(kept.clone(), current, ancestry.nearest(&tips, usize::MAX), ancestors.clone());
     let undated: Vec<Hash> = ages.undated.difference(&kept).copied().collect();
     let undated_versions = undated.len() as u64;
     marker.guess(undated);

@@ -16,8 +16,10 @@ use crate::codec::objects::Address;
 use crate::version::refs;
 
 pub struct Watch {
-    /// All that is named. Whatever names others has been followed, or is in `pending`.
     named: HashSet<Hash>,
+    /// What has been read with all that it leads to, or is in `pending`. A listing is not atomic, so the search may have
+    /// seen a commit's Manifest without its Tracks: only the versions that were current before the listing count.
+    followed: HashSet<Hash>,
     pending: Vec<Address>,
     /// Manifests that a Ref was at or came from before the search. Their objects are not wanted for that alone.
     earlier: HashSet<Hash>,
@@ -26,12 +28,18 @@ pub struct Watch {
 }
 
 impl Watch {
-    pub fn new(retained: HashSet<Hash>, earlier: HashSet<Hash>, history: HashSet<Hash>) -> Watch {
-        Watch { named: retained, pending: Vec::new(), earlier, history }
+    pub fn new(
+        retained: HashSet<Hash>,
+        current: HashSet<Hash>,
+        earlier: HashSet<Hash>,
+        history: HashSet<Hash>,
+    ) -> Watch {
+        Watch { named: retained, followed: current, pending: Vec::new(), earlier, history }
     }
 
     fn follow(&mut self, address: Address) {
-        if self.named.insert(address.hash) {
+        self.named.insert(address.hash);
+        if self.followed.insert(address.hash) {
             self.pending.push(address);
         }
     }
