@@ -374,3 +374,21 @@ def test_a_commit_that_a_listing_shows_only_in_part_is_checked(s3_store):
 
     assert result["trashed"]["objects"] > 0
     assert_whole(s3_store)
+
+
+def test_a_daemon_finds_what_a_collector_moved_after_its_last_note(store, tmp_path):
+    litter(store)
+    writer = stage_again(store)
+    revived = [key for key in data(store) - bucket_keys(store) if key.split("/")[-2].strip("01") == ""]
+    assert revived
+    (store.root / "compactd").mkdir(exist_ok=True)
+    (store.root / "compactd" / "trash.json").write_text('{"version": 1, "generation": 7, "is_open": true}')
+
+    with daemon(tmp_path, idle_config(store)) as running:
+        running.wait_for_at_least("compactd_store_bytes", 1)
+        for key in revived:
+            (store.root / key).rename(store.root / f"{key}.{time.time_ns() // 10**6}{ENDING}")
+        writer.commit()
+        running.wait_for_metric("compactd_restored_objects_total", 4)
+
+    assert_whole(store)

@@ -107,7 +107,7 @@ impl Collection {
                 if self.store.directory().is_some() { 0 } else { batch.iter().map(|object| object.bytes).sum() };
             meter.wrote(copied_bytes as usize).await;
             if noted_at.is_none_or(|noted_at| noted_at.elapsed() >= NOTE_INTERVAL) {
-                self.write_note().await?;
+                self.write_note(true).await?;
                 noted_at = Some(Instant::now());
             }
             let mut guard = self.guard.lock().await;
@@ -129,7 +129,7 @@ impl Collection {
             moves.into_iter().try_for_each(|moved| moved.map(drop))?;
         }
         if noted_at.is_some() {
-            self.write_note().await?;
+            self.write_note(false).await?;
         }
         Ok(())
     }

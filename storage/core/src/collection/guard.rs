@@ -5,7 +5,9 @@
 
 use std::time::Duration;
 
-use super::guard_state::{Guard, TrashNote};
+use tokio::time::Instant;
+
+use super::guard_state::{Guard, Recheck, TrashNote};
 use super::scan::Scan;
 use super::{Collection, Keep, Volume};
 use crate::{ErrorKind, Key, Result, Trash, Trashed, document};
@@ -16,15 +18,15 @@ impl Collection {
     pub(super) async fn read_note(&self) -> Result<Option<TrashNote>> {
         match document::read(&self.store, &Key::new(NOTE)?).await {
             // A note that cannot be read still says that there is a trash.
-            Err(error) if error.kind() == ErrorKind::Refused => Ok(Some(TrashNote { generation: 0 })),
+            Err(error) if error.kind() == ErrorKind::Refused => Ok(Some(TrashNote { generation: 0, is_open: false })),
             outcome => outcome,
         }
     }
 
     /// Tells the guards of other processes that the trash grows. A full disk does without.
-    pub(super) async fn write_note(&self) -> Result<()> {
+    pub(super) async fn write_note(&self, is_open: bool) -> Result<()> {
         let mut guard = self.guard.lock().await;
-        let (before, note) = (self.read_note().await?, TrashNote { generation: self.entropy.draw() });
+        let (before, note) = (self.read_note().await?, TrashNote { generation: self.entropy.draw(), is_open });
         match document::write(&self.store, &Key::new(NOTE)?, &note).await {
             Err(error) if error.lacks_space() => return Ok(()),
             outcome => outcome?,
@@ -45,8 +47,17 @@ impl Collection {
         for entry in &added {
             trash.insert(entry.clone());
         }
-        *guard =
-            Guard { trash, added, watch: scan.garbage.watch.take(), note, is_incomplete: false, checked_mark: None };
+        let recheck =
+            if note == guard.note { guard.recheck } else { note.filter(|note| note.is_open).map(|_| Recheck::first()) };
+        *guard = Guard {
+            trash,
+            added,
+            watch: scan.garbage.watch.take(),
+            note,
+            recheck,
+            is_incomplete: false,
+            checked_mark: None,
+        };
         self.check(&mut guard).await
     }
 
@@ -82,6 +93,10 @@ impl Collection {
         if !guard.trash.is_empty() {
             restored = self.check(&mut guard).await?;
         }
+        if let Some(due) = guard.recheck.filter(|recheck| recheck.due_at <= Instant::now()) {
+            guard.recheck = due.next();
+            guard.doubt();
+        }
         if note != guard.note || guard.is_incomplete {
             drop(guard);
             // Whoever has filled the trash may keep less than we would, and only what is current overrules that.
@@ -89,7 +104,7 @@ impl Collection {
             restored += self.guard_from(&mut scan, note).await?;
             guard = self.guard.lock().await;
         }
-        Ok((restored, !guard.trash.is_empty()))
+        Ok((restored, !guard.trash.is_empty() || guard.recheck.is_some()))
     }
 
     /// Puts back all that is in the trash, or only what a current version names.

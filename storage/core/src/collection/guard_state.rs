@@ -1,6 +1,9 @@
 //! What the guard remembers between two looks.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
 use crate::{CommitWatch, Key, Trash, Trashed};
 
@@ -8,6 +11,31 @@ use crate::{CommitWatch, Key, Trash, Trashed};
 pub(super) struct TrashNote {
     /// A random number, which is new each time that the trash has grown.
     pub generation: u64,
+    /// Moves follow this note. If their process dies, no further note tells of them.
+    pub is_open: bool,
+}
+
+/// When to look again for the moves that an open note has announced.
+#[derive(Clone, Copy)]
+pub(super) struct Recheck {
+    pub due_at: Instant,
+    delay: Duration,
+}
+
+impl Recheck {
+    /// By then a living collector has written its next note.
+    const FIRST_DELAY: Duration = Duration::from_secs(3);
+    const LONGEST_DELAY: Duration = Duration::from_secs(15 * 60);
+
+    pub fn first() -> Recheck {
+        Recheck { due_at: Instant::now() + Recheck::FIRST_DELAY, delay: Recheck::FIRST_DELAY }
+    }
+
+    /// A copy can take long, so there are several looks.
+    pub fn next(self) -> Option<Recheck> {
+        let delay = 4 * self.delay;
+        (delay <= Recheck::LONGEST_DELAY).then(|| Recheck { due_at: Instant::now() + delay, delay })
+    }
 }
 
 #[derive(Default)]
@@ -19,6 +47,7 @@ pub(super) struct Guard {
     pub watch: Option<Box<dyn CommitWatch>>,
     /// The note as it was when `trash` was listed, or as we have written it since.
     pub note: Option<TrashNote>,
+    pub recheck: Option<Recheck>,
     /// A move has failed midway, so the trash may hold more than is known.
     pub is_incomplete: bool,
     /// The state of the pointers up to which all commits have been checked.
