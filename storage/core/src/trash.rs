@@ -61,11 +61,12 @@ impl Trashed {
             }
             Backend::Local(local) if local.look_up(original)?.is_none_or(|now| now.modified != modified) => false,
             Backend::Local(local) => match local.rename_object(original, &key) {
-                Err(error) if error.lacks_space() => {
+                // The disk may be full, or the object on another one than the trash.
+                Err(_) => {
                     key = Key::new(name)?;
                     local.rename_object(original, &key)?
                 }
-                outcome => outcome?,
+                Ok(is_moved) => is_moved,
             },
         };
         Ok(is_moved.then(|| Trashed { original: original.clone(), key, bytes, since: store.now(clock) }))
