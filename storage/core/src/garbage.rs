@@ -31,6 +31,13 @@ impl Retention {
         listed.modified >= self.since
     }
 
+    /// Whether the pointer may have moved to `version` so lately that the one before it stays. That came after the
+    /// version was written, and no later than `committed_by`.
+    pub fn is_recent_commit(&self, version: &Listed, committed_by: Duration) -> bool {
+        let latest = version.modified + COMMIT_TIME.min(self.now.saturating_sub(self.since));
+        committed_by.clamp(version.modified, latest) >= self.since
+    }
+
     /// Whether a version that nothing points at may be that of a commit under way.
     pub fn may_be_under_way(&self, version: &Listed) -> bool {
         self.is_recent(version) && version.modified + COMMIT_TIME >= self.now

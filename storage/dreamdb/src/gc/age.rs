@@ -1,10 +1,11 @@
 //! Which versions a Ref may have left within the retention time, so that a reader may still be using them.
 //!
-//! A commit leaves a version at the moment when its child is written. A fast-forward, a rollback and the deletion of
+//! A commit leaves a version soon after its child is written. A fast-forward, a rollback and the deletion of
 //! a Ref write no Manifest, and nothing records which version they left. Where the store shows a sign of one, all the
 //! versions that it could have left are *undated* and stay, unless an earlier run has noted them as left already.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use compactd_storage::{Result, Retention, Store};
 
@@ -33,13 +34,7 @@ pub async fn assess(
     notes: &Notes,
     retention: Retention,
 ) -> Result<Ages> {
-    let mut recent = HashSet::new();
-    for (hash, listed) in inventory.manifests() {
-        if retention.is_recent(listed) {
-            recent.insert(hash);
-            recent.extend(ancestry.predecessors(hash));
-        }
-    }
+    let recent = recent_versions(inventory, ancestry, retention);
     let evidence = Evidence { inventory, ancestry, retention };
     // The signs of a jump fade with the Ref's next commit, so they are remembered.
     let mut undated = notes.recently_undated();
@@ -51,6 +46,27 @@ pub async fn assess(
     }
     undated.retain(|&hash| inventory.manifest(hash).is_some() && !notes.shows_left_long_ago(hash));
     Ok(Ages { recent, undated })
+}
+
+fn recent_versions(inventory: &Inventory, ancestry: &Ancestry, retention: Retention) -> HashSet<Hash> {
+    // A Manifest had been committed by the time that a Ref was at it, or that another was built on it.
+    let mut committed_by: HashMap<Hash, Duration> = HashMap::new();
+    let children = inventory.manifests().flat_map(|(hash, listed)| {
+        ancestry.predecessors(hash).into_iter().map(move |parent| (parent, listed.modified))
+    });
+    for (hash, time) in children.chain(inventory.roots.iter().map(|root| (root.tip, root.moved_at))) {
+        committed_by.entry(hash).and_modify(|known| *known = time.min(*known)).or_insert(time);
+    }
+    let mut recent = HashSet::new();
+    for (hash, listed) in inventory.manifests() {
+        if retention.is_recent(listed) {
+            recent.insert(hash);
+        }
+        if retention.is_recent_commit(listed, committed_by.get(&hash).copied().unwrap_or_default()) {
+            recent.extend(ancestry.predecessors(hash));
+        }
+    }
+    recent
 }
 
 impl Evidence<'_> {
