@@ -352,7 +352,10 @@ def test_runs_side_by_side_lose_nothing(store):
 
 def test_a_commit_that_a_listing_shows_only_in_part_is_checked(s3_store):
     litter(s3_store)
-    time.sleep(4)
+    s3_store.open().delete([ANCHORS[-2]])
+    time.sleep(7)
+    # After a long rest, the Ref's next move would look like a jump, and keep every version.
+    s3_store.open().delete([ANCHORS[-1]])
     before, writer = data(s3_store), stage_again(s3_store)
     tracks, listings = data(s3_store) - before, count(1)
 
@@ -370,10 +373,12 @@ def test_a_commit_that_a_listing_shows_only_in_part_is_checked(s3_store):
 
     with proxy_to(s3_store.endpoint) as proxy:
         proxy.hook = commit_during_the_inventory
-        result = report("gc", s3_store.via(proxy.endpoint).url, "--keep-manifests", 0, "--keep-since", "3s", "--delete")
+        result = report("gc", s3_store.via(proxy.endpoint).url, "--keep-manifests", 0, "--keep-since", "5s", "--delete")
 
-    assert result["trashed"]["objects"] > 0
-    assert_whole(s3_store)
+    assert next(listings) > 2
+    assert result["bytes"] > 0
+    assert reads.stored_anchors(s3_store.open()) == sorted(ANCHORS[:-2] + RESENT)
+    assert report("verify", s3_store.url)["ok"]
 
 
 def test_a_daemon_finds_what_a_collector_moved_after_its_last_note(store, tmp_path):
