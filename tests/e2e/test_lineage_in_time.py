@@ -168,10 +168,11 @@ def test_the_source_of_a_publish_to_ref_is_cut_only_if_that_is_allowed(fragmente
 @pytest.mark.parametrize("ref", ["main", "ma*"])
 def test_a_dataset_that_appears_on_a_disk_is_found_before_the_next_interval(store, tmp_path, ref):
     store.root.mkdir(exist_ok=True)
-    with daemon(tmp_path, dataset_config(store, ref=ref), interval="1h") as running:
-        running.wait_for_log("a pattern matches no Ref" if "*" in ref else "a survey failed")
+    with daemon(tmp_path, dataset_config(store) | {"ref": ref}, interval="1h") as running:
+        complaint = "a pattern matches no Ref" if "*" in ref else "a survey failed"
+        running.wait_until(lambda: running.logs(complaint), "it misses the dataset")
         datasets.raw(store)
-        running.wait_for_metric("compactd_publishes_total", 1)
+        running.wait_for_metric("compactd_lease_held", 1)
 
 
 def test_work_that_a_branch_holds_back_is_backlog(store, tmp_path):

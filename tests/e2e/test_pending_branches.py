@@ -105,7 +105,7 @@ def test_keep_fast_forward_waits_for_a_branch_that_has_done_nothing_yet(trunk, t
     assert_names_branch_and_remedy(run("compact", trunk.url, env=KEEP_FAST_FORWARD).stdout)
 
     with daemon(tmp_path, dataset_config(trunk) | {"keep_fast_forward": True}) as running:
-        running.wait_for_at_least("compactd_last_success_timestamp_seconds", 1)
+        running.wait_for_metric("compactd_deferred", 1, reason="branch")
         work.set_description("second draft")
         trunk.open().merge("work")
         # The trunk is ahead now, so nothing can be fast-forwarded into it.
