@@ -39,6 +39,7 @@ const ANY_FAULT: [Fault; 6] = [Fault::Error, Fault::Error, Fault::Slow, Fault::S
 const WRITE_FAULT: [Fault; 5] =
     [Fault::Error, Fault::LostReply, Fault::RejectedResend, Fault::LateLanding, Fault::Contention];
 
+const LONGEST_DAWDLE: Duration = Duration::from_secs(RETENTION.as_secs() * 3 / 4);
 const TRASH: &str = "compactd/trash/";
 /// Hints between collectors, of which the last one written counts.
 const NOTES: [&str; 2] = ["compactd/trash.json", "compactd/unpublished/"];
@@ -101,11 +102,17 @@ impl FaultyStore {
     }
 
     async fn dawdle(&self) {
-        let longest = RETENTION * 3 / 4;
-        if self.pace == Pace::SlowToCommit && self.world.state().is_writer_slow {
-            tokio::time::sleep(longest).await;
-        } else if self.world.below(3) == 0 {
-            self.world.pause(longest.as_millis() as u64).await;
+        if self.world.below(3) == 0 {
+            self.world.pause(LONGEST_DAWDLE.as_millis() as u64).await;
+        }
+    }
+
+    async fn dawdle_before_writing(&self, key: &str) {
+        let is_writer_slow = self.world.state().is_writer_slow;
+        if is_writer_slow && self.world.subject.ends_staging(key) {
+            tokio::time::sleep(LONGEST_DAWDLE).await;
+        } else if !is_writer_slow && self.world.subject.commits(key) {
+            self.dawdle().await;
         }
     }
 
@@ -238,8 +245,8 @@ impl ObjectStore for FaultyStore {
         if options.mode == PutMode::Overwrite && !NOTES.iter().any(|note| path.as_ref().starts_with(note)) {
             self.world.state().violation = Some(format!("{path} was written without a condition"));
         }
-        if self.pace == Pace::SlowToCommit && self.world.subject.commits(path.as_ref()) {
-            self.dawdle().await;
+        if self.pace == Pace::SlowToCommit {
+            self.dawdle_before_writing(path.as_ref()).await;
         }
         let (store, to) = (self.clone(), path.clone());
         self.write(path, async move { store.land(&to, payload, options).await }).await

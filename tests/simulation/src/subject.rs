@@ -38,6 +38,11 @@ pub trait Subject: Send + Sync {
     /// Whether writing this key is what commits.
     fn commits(&self, key: &str) -> bool;
 
+    /// Whether this key is the first to show a collector which objects a writer has staged.
+    fn ends_staging(&self, key: &str) -> bool {
+        self.commits(key)
+    }
+
     /// Whether a key may be written again, with another value or after its deletion.
     fn has_updates(&self) -> bool;
 
@@ -68,6 +73,10 @@ impl Subject for DreamDb {
 
     fn commits(&self, key: &str) -> bool {
         key.starts_with("refs/")
+    }
+
+    fn ends_staging(&self, key: &str) -> bool {
+        key.starts_with("manifests/")
     }
 
     fn has_updates(&self) -> bool {
