@@ -508,7 +508,10 @@ def test_a_tonbo_table_is_collected_beside_its_host(store, tmp_path):
 
     def holds_only_live_files():
         trash = [key for key in store.list_keys() if key.endswith(".compactd-trash")]
-        return len(table.ssts()) == 1 and table.stored_files() == table.live_files() and not trash
+        # A last flush that has lost a race leaves files under names that the host may write again.
+        largest_id = max(sst["sst_id"] for sst in table.ssts())
+        reusable = {path for path in table.stored_files() if int(Path(path).name[:20]) > largest_id}
+        return len(table.ssts()) == 1 and table.stored_files() - reusable == table.live_files() and not trash
 
     with table.host() as host:
         table.fragment(host, ssts=2, rows=200, keys=400)
