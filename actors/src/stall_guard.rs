@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use compactd_storage::{Error, Meter, Result, tally_requests};
+use compactd_storage::{Error, Meter, Result, tally_progress};
 use futures::FutureExt;
 use tokio::sync::Semaphore;
 
@@ -23,7 +23,7 @@ impl StallGuard {
         StallGuard { executor, threads: Arc::new(Semaphore::new(4)) }
     }
 
-    /// Fails once `work` has made no request for `timeout`, or if it panics.
+    /// Fails once `work` has sent no request and moved no byte for `timeout`, or if it panics.
     pub async fn run<T: Send + 'static>(
         &self,
         timeout: Duration,
@@ -40,7 +40,7 @@ impl StallGuard {
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
         let requests = Arc::<AtomicU64>::default();
-        let work = tally_requests(requests.clone(), work);
+        let work = tally_progress(requests.clone(), work);
         let progress = || requests.load(Relaxed);
         let mut running = std::pin::pin!(async {
             let thread = self.threads.clone().acquire_owned().await;

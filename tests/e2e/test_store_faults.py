@@ -12,7 +12,7 @@ from support import datasets, edits, reads
 from support.binary import report, run
 from support.daemon import daemon, dataset_config
 from support.hashes import hash_text
-from support.proxy import Request, Response, proxy_to
+from support.proxy import Request, Response, proxy_to, s3_error
 
 EXIT_FAILURE = 1
 ANCHORS = datasets.batches(2)
@@ -58,10 +58,6 @@ def track_key(store):
 
 def key_of(request):
     return request.path.split("/", 2)[-1]
-
-
-def s3_error(status, code, message=""):
-    return Response(status, body=f"<Error><Code>{code}</Code><Message>{message}</Message></Error>".encode())
 
 
 def assert_holds(store, *batches):

@@ -59,7 +59,8 @@ impl Actor for Worker {
 
     async fn handle(&self, _: ActorRef<Work>, work: Work, (): &mut ()) -> Result<(), ActorProcessingErr> {
         let Work { dataset, tasks, io, reply } = work;
-        reply(self.0.run(run_all(dataset, tasks, io)).await);
+        let meter = io.meter().clone();
+        reply(self.0.run(meter.following(run_all(dataset, tasks, io))).await);
         Ok(())
     }
 }

@@ -51,7 +51,10 @@ pub use settings::{BadSetting, RawSettings, SettingsSchema, values};
 pub use shard::shard_of;
 pub use sharded_job::{ShardResult, ShardedJob};
 pub use spool::Spool;
-pub use store::{Key, Listed, Location, Request, Store, StoreOptions, Swap, SwapLock, Versioned, tally_requests};
+pub use store::{
+    Finding, Key, Listed, Location, Request, Store, StoreOptions, Swap, SwapLock, Verdict, Versioned, check_store,
+    tally_progress,
+};
 pub use survey::{AdviceMetric, Field, Reading, Survey, Upkeep, UpkeepKind};
 pub use task_io::{Output, Reader, TaskIo};
 pub use throttle::{Throttle, Throttles};

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::{Pause, Throttle, Throttles};
+use crate::{Pause, Throttle, Throttles, tally_progress};
 
 /// Byte counts that others can watch while the work goes on. The default one never makes anything wait.
 #[derive(Debug, Default)]
@@ -14,6 +14,7 @@ pub struct Meter {
     read: AtomicU64,
     written: AtomicU64,
     spilled: AtomicU64,
+    request_steps: Arc<AtomicU64>,
     /// A meter that counts along, such as the dataset's above an assignment's.
     parent: Option<Arc<Meter>>,
     throttles: Arc<Throttles>,
@@ -40,7 +41,12 @@ impl Meter {
 
     /// Rises for as long as the assignment is getting anywhere.
     pub fn progress(&self) -> u64 {
-        self.bytes_read() + self.bytes_written() + self.spilled.load(Relaxed)
+        self.bytes_read() + self.bytes_written() + self.spilled.load(Relaxed) + self.request_steps.load(Relaxed)
+    }
+
+    /// Runs `work` so that a request of its own that is slow, but moves, counts as progress.
+    pub fn following<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
+        tally_progress(self.request_steps.clone(), work)
     }
 
     /// Waiting for a rate limit, or for a pause to end, is no stall.

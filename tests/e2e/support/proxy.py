@@ -2,6 +2,7 @@
 
 import http.client
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -32,6 +33,14 @@ class Response:
     status: int
     headers: dict[str, str] = field(default_factory=dict)
     body: bytes = b""
+    seconds: float = 0
+    """How long the body takes to trickle out."""
+    is_chunked: bool = False
+    """Whether it goes out without a length."""
+
+
+def s3_error(status: int, code: str, message: str = "") -> Response:
+    return Response(status, body=f"<Error><Code>{code}</Code><Message>{message}</Message></Error>".encode())
 
 
 Hook = Callable[[Request], Response | None]
@@ -85,12 +94,23 @@ class _Handler(BaseHTTPRequestHandler):
         self.server.requests.append(request)
         response = self.server.hook(request) or self.server.forward(request)
 
+        headers = {"content-length": str(len(response.body))} | response.headers
+        for name in ("connection", "transfer-encoding"):
+            headers.pop(name, None)
+        body = response.body
+        if response.is_chunked:
+            del headers["content-length"]
+            headers["transfer-encoding"] = "chunked"
+            body = (b"%x\r\n%b\r\n" % (len(body), body) if body else b"") + b"0\r\n\r\n"
+
         self.send_response_only(response.status)
-        for name, value in ({"content-length": str(len(response.body))} | response.headers).items():
-            if name not in ("connection", "transfer-encoding"):
-                self.send_header(name, value)
+        for name, value in headers.items():
+            self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(response.body)
+        pieces = 50 if response.seconds else 1
+        for piece in range(pieces):
+            time.sleep(response.seconds / pieces)
+            self.wfile.write(body[piece * len(body) // pieces : (piece + 1) * len(body) // pieces])
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
 

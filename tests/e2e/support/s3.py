@@ -22,6 +22,9 @@ DUMMY_CREDENTIALS = {
     "AWS_SECRET_ACCESS_KEY": "dummy-secret-key",
     "AWS_REGION": "us-east-1",
     "AWS_EC2_METADATA_DISABLED": "true",
+    # The developer's own profiles stay out of it.
+    "AWS_CONFIG_FILE": "/dev/null",
+    "AWS_SHARED_CREDENTIALS_FILE": "/dev/null",
 }
 
 

@@ -46,7 +46,7 @@ const NOTES: [&str; 2] = ["compactd/trash.json", "compactd/unpublished/"];
 
 /// Presents `client` as a bucket, and adds no faults of its own.
 pub fn store_over(client: Arc<dyn ObjectStore>) -> Store {
-    let location = Location::Bucket { endpoint: None, bucket: "simulation".to_owned(), prefix: String::new() };
+    let location = Location::Bucket { origin: None, path: "simulation".to_owned() };
     Store::over(location, client, &StoreOptions { max_requests: 8, ..StoreOptions::default() })
 }
 

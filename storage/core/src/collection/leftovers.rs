@@ -4,14 +4,18 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::Volume;
+use crate::store::probe;
 use crate::store::uploads::{self, Upload};
 use crate::{ErrorKind, Listed, Result, ShardedJob, Store, UnpublishedNote, document};
 
-const PROBES: &str = "compactd/probe/";
 /// A probe takes a few requests, so one that is older has lost its process.
 const PROBE_LIFETIME: Duration = Duration::from_secs(600);
 /// The same for an upload, however slow the link.
 const UPLOAD_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+
+fn is_in(directory: &str, listed: &Listed) -> bool {
+    listed.key.as_str().strip_prefix(directory).is_some_and(|rest| rest.starts_with('/'))
+}
 
 #[derive(Default)]
 pub(super) struct Leftovers {
@@ -27,14 +31,11 @@ impl Leftovers {
     /// Results of finished jobs stay if they were published at or after `since`.
     pub async fn among(store: &Store, listing: &[Listed], since: Duration, now: Duration) -> Result<Leftovers> {
         let (unpublished, dead_notes) = UnpublishedNote::read_all(store, listing, now).await?;
-        let is_old_probe =
-            |listed: &&Listed| listed.key.as_str().starts_with(PROBES) && listed.modified + PROBE_LIFETIME < now;
+        let is_old_probe = |listed: &&Listed| is_in(probe::DIRECTORY, listed) && listed.modified + PROBE_LIFETIME < now;
         let jobs = ShardedJob::finished_before(store, listing, since).await?;
         let files = jobs.into_iter().chain(dead_notes).chain(listing.iter().filter(is_old_probe)).cloned().collect();
         let mut uploads = Vec::new();
-        for listed in
-            listing.iter().filter(|listed| listed.key.as_str().starts_with(&format!("{}/", uploads::DIRECTORY)))
-        {
+        for listed in listing.iter().filter(|listed| is_in(uploads::DIRECTORY, listed)) {
             match document::read::<Upload>(store, &listed.key).await {
                 Ok(Some(upload)) => {
                     let has_died = upload.process.as_ref().is_some_and(|process| process.is_known_to_be_dead());

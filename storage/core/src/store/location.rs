@@ -12,19 +12,17 @@ use crate::{Error, Result};
 pub enum Location {
     /// A root on a file system of this machine.
     Directory(PathBuf),
-    /// Without an endpoint, the `AWS_*` variables say where the bucket is.
+    /// A place in an S3 bucket.
     Bucket {
-        /// The scheme and host of an `http(s)://` URL; `None` for `s3://`.
-        endpoint: Option<String>,
-        /// The bucket's bare name.
-        bucket: String,
-        /// The store's root within the bucket; empty for the whole bucket.
-        prefix: String,
+        /// The scheme and host of an `http(s)://` URL. For `s3://`, the `AWS_*` variables say where the bucket is.
+        origin: Option<String>,
+        /// The rest of the URL, decoded and without a `/` at either end. For `s3://` it starts with the bucket.
+        path: String,
     },
 }
 
 impl Location {
-    /// Takes a path, `file://…`, `s3://bucket/prefix` or `http(s)://host/bucket/prefix`.
+    /// Takes a path, `file://…`, `s3://bucket/prefix` or an `http(s)://` URL to which objects' names are appended.
     /// A relative path starts at `base`.
     pub fn parse(text: &str, base: &Path) -> Result<Location> {
         let text = text.trim();
@@ -70,17 +68,18 @@ impl Location {
         }
         let path = object_store::path::Path::from_url_path(url.path())
             .map_err(|_| Error::usage("the URL's path has an empty, `.` or `..` segment"))?;
-        let path = path.as_ref();
-        let (endpoint, bucket, prefix) = if url.scheme() == "s3" {
-            (None, url.host_str().unwrap_or_default(), path)
-        } else {
-            let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
-            (Some(url.origin().ascii_serialization()), bucket, prefix)
-        };
-        if bucket.is_empty() {
+        if url.scheme() != "s3" {
+            let origin = url.origin().ascii_serialization();
+            origin
+                .parse::<http::Uri>()
+                .map_err(|cause| Error::usage(format!("the URL's host is not valid: {cause}")))?;
+            return Ok(Location::Bucket { origin: Some(origin), path: path.into() });
+        }
+        let bucket = url.host_str().unwrap_or_default();
+        if bucket.is_empty() || !bucket.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)) {
             return Err(Error::usage("the URL names no bucket; use s3://bucket/prefix or https://host/bucket/prefix"));
         }
-        Ok(Location::Bucket { endpoint, bucket: bucket.to_owned(), prefix: prefix.to_owned() })
+        Ok(Location::Bucket { origin: None, path: format!("{bucket}/{path}").trim_end_matches('/').to_owned() })
     }
 }
 
@@ -88,10 +87,9 @@ impl fmt::Display for Location {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Location::Directory(path) => write!(out, "{}", path.display()),
-            Location::Bucket { endpoint, bucket, prefix } => {
-                write!(out, "{}/{bucket}", endpoint.as_deref().unwrap_or("s3:/"))?;
-                if prefix.is_empty() { Ok(()) } else { write!(out, "/{prefix}") }
-            }
+            Location::Bucket { origin: None, path } => write!(out, "s3://{path}"),
+            Location::Bucket { origin: Some(origin), path } if path.is_empty() => write!(out, "{origin}"),
+            Location::Bucket { origin: Some(origin), path } => write!(out, "{origin}/{path}"),
         }
     }
 }
@@ -111,6 +109,7 @@ mod tests {
         }
         assert_eq!(shown("s3://bucket/a/b/").unwrap(), "s3://bucket/a/b");
         assert_eq!(shown("HTTP://127.0.0.1:9000/bucket/").unwrap(), "http://127.0.0.1:9000/bucket");
+        assert_eq!(shown("https://bucket.example/").unwrap(), "https://bucket.example");
     }
 
     #[test]

@@ -2,18 +2,20 @@
 //! Bulk data goes through [`crate::TaskIo`].
 
 mod answers;
+mod check;
 mod key;
 mod local;
 mod location;
 mod marker;
 mod objects;
+mod observed;
 mod options;
 mod ownership;
-mod probe;
+pub(crate) mod probe;
+mod progress;
 mod remote;
 mod s3;
 mod scratch;
-mod transport;
 pub(crate) mod uploads;
 mod walk;
 
@@ -25,13 +27,15 @@ use std::time::Duration;
 
 pub use answers::{Listed, Swap, Versioned};
 use bytes::Bytes;
+pub use check::{Finding, Verdict, check_store};
 pub use key::Key;
 use local::Local;
 pub use location::Location;
 use object_store::ObjectStore;
 use objects::Objects;
-pub use objects::{Request, tally_requests};
+pub use objects::Request;
 pub use options::StoreOptions;
+pub use progress::tally_progress;
 use remote::Remote;
 pub(crate) use scratch::TempFile;
 
@@ -76,9 +80,8 @@ impl Store {
                 let objects = Arc::new(Objects::new(local.object_store()?, options.max_requests));
                 Ok(Store(Arc::new(Inner { location: location.clone(), objects, backend: Backend::Local(local) }), None))
             }
-            Location::Bucket { endpoint, bucket, prefix } => {
-                let connection = s3::connect(endpoint.as_deref(), bucket, prefix, options.instance_credentials)?;
-                Ok(Store::remote(location.clone(), Objects::on_s3(connection, options.max_requests), options))
+            Location::Bucket { origin, path } => {
+                Ok(Store::remote(location.clone(), Objects::on_s3(origin.as_deref(), path, options)?, options))
             }
         }
     }
@@ -320,7 +323,7 @@ impl Store {
     pub async fn check_conditional_writes(&self, entropy: &Entropy) -> Result<()> {
         let Backend::Remote(remote) = self.backend() else { return Ok(()) };
         let probe = async || {
-            let key = Key::new(format!("compactd/probe/{:016x}.json", entropy.draw()))?;
+            let key = probe::new_key(entropy)?;
             let outcome = probe::run(remote, &key).await;
             // The right to delete is not needed for anything else, so lacking it only leaves a tiny object behind.
             let _ = self.delete(&key).await;

@@ -8,15 +8,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::TryStreamExt;
-use object_store::multipart::MultipartStore;
 use object_store::path::Path;
-use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
-use tokio::sync::Semaphore;
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Key;
-use super::answers::Listed;
-use super::transport::Observed;
+use super::answers::{Listed, Swap};
+use super::observed::Observed;
+use super::options::StoreOptions;
+use super::progress::note_progress;
+use super::s3::{self, Bucket};
 use crate::{Error, Result};
+
+/// How often a request that waits for its slot looks whether those ahead of it move.
+const QUEUE_LOOK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The kinds by which requests are counted. Access to a local store is counted in the same terms.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,24 +48,6 @@ impl Request {
     }
 }
 
-tokio::task_local! {
-    static TALLY: Arc<AtomicU64>;
-}
-
-/// Runs `work`, counting in `tally` the requests that it makes itself, whatever else uses the same store.
-pub fn tally_requests<F: Future>(tally: Arc<AtomicU64>, work: F) -> impl Future<Output = F::Output> {
-    TALLY.scope(tally, work)
-}
-
-/// A client of an S3 bucket.
-pub(super) struct Connection {
-    pub client: Arc<dyn ObjectStore>,
-    pub multipart: Arc<dyn MultipartStore>,
-    /// What has to be kept out of messages.
-    pub secrets: Vec<String>,
-    pub observed: Arc<Observed>,
-}
-
 fn listed(meta: ObjectMeta) -> Option<Listed> {
     let modified = Duration::from_micros(meta.last_modified.timestamp_micros().max(0) as u64);
     let mut tag = DefaultHasher::new();
@@ -68,18 +55,17 @@ fn listed(meta: ObjectMeta) -> Option<Listed> {
     Some(Listed { key: Key::new(meta.location).ok()?, bytes: meta.size, modified, tag: tag.finish() })
 }
 
+enum Client {
+    Plain(Arc<dyn ObjectStore>),
+    S3(Box<Bucket>),
+}
+
 pub(super) struct Objects {
-    pub client: Arc<dyn ObjectStore>,
-    /// Only S3 has this.
-    pub multipart: Option<Arc<dyn MultipartStore>>,
+    client: Client,
     pub observed: Arc<Observed>,
     max_requests: usize,
     slots: Semaphore,
     requests: [AtomicU64; Request::ALL.len()],
-    /// S3 error bodies can quote the request's credentials.
-    secrets: Vec<String>,
-    /// Whether a 404 may come from something in front of the store.
-    is_behind_http: bool,
 }
 
 /// `Path::parse` keeps the text as it is; `Path::from` would percent-encode some of it.
@@ -89,27 +75,23 @@ pub(super) fn path_of(name: &str) -> Result<Path> {
 
 impl Objects {
     pub fn new(client: Arc<dyn ObjectStore>, max_requests: usize) -> Objects {
-        let slots = Semaphore::new(max_requests);
-        Objects {
-            client,
-            multipart: None,
-            observed: Arc::default(),
-            max_requests,
-            slots,
-            requests: Default::default(),
-            secrets: Vec::new(),
-            is_behind_http: false,
-        }
+        Objects::over(Client::Plain(client), Arc::default(), max_requests)
     }
 
-    pub fn on_s3(connection: Connection, max_requests: usize) -> Objects {
-        let Connection { client, multipart, secrets, observed } = connection;
-        Objects {
-            multipart: Some(multipart),
-            secrets,
-            observed,
-            is_behind_http: true,
-            ..Objects::new(client, max_requests)
+    pub fn on_s3(origin: Option<&str>, path: &str, options: &StoreOptions) -> Result<Objects> {
+        let observed = Arc::<Observed>::default();
+        let bucket = Bucket::new(origin, path, options, observed.clone())?;
+        Ok(Objects::over(Client::S3(Box::new(bucket)), observed, options.max_requests))
+    }
+
+    fn over(client: Client, observed: Arc<Observed>, max_requests: usize) -> Objects {
+        Objects { client, observed, max_requests, slots: Semaphore::new(max_requests), requests: Default::default() }
+    }
+
+    pub fn bucket(&self) -> Option<&Bucket> {
+        match &self.client {
+            Client::Plain(_) => None,
+            Client::S3(bucket) => Some(bucket),
         }
     }
 
@@ -117,7 +99,7 @@ impl Objects {
     /// of a gateway whose backend is down, and the answer for a bucket that is gone.
     pub fn is_absence(&self, cause: &object_store::Error) -> bool {
         matches!(cause, object_store::Error::NotFound { .. })
-            && (!self.is_behind_http || cause.to_string().contains("<Code>NoSuchKey</Code>"))
+            && (self.bucket().is_none() || s3::has_code(cause, "NoSuchKey"))
     }
 
     pub fn max_requests(&self) -> usize {
@@ -130,51 +112,95 @@ impl Objects {
 
     pub fn count(&self, kind: Request) {
         self.requests[kind as usize].fetch_add(1, Relaxed);
-        let _ = TALLY.try_with(|tally| tally.fetch_add(1, Relaxed));
+        note_progress();
     }
 
-    pub async fn send<T>(&self, kind: Request, request: impl Future<Output = T>) -> T {
-        let _slot = self.slots.acquire().await;
+    async fn admit(&self, kind: Request) -> Option<SemaphorePermit<'_>> {
+        let mut waiting = std::pin::pin!(self.slots.acquire());
+        let slot = loop {
+            let movements = self.observed.movements();
+            match tokio::time::timeout(QUEUE_LOOK_INTERVAL, &mut waiting).await {
+                Ok(slot) => break slot.ok(),
+                Err(_) if self.observed.movements() != movements => note_progress(),
+                Err(_) => {}
+            }
+        };
         self.count(kind);
-        request.await
+        slot
+    }
+
+    /// `request` can be called more than once.
+    pub async fn send<T, F>(
+        &self,
+        kind: Request,
+        request: impl Fn(Arc<dyn ObjectStore>) -> F,
+    ) -> object_store::Result<T>
+    where
+        F: Future<Output = object_store::Result<T>>,
+    {
+        let _slot = self.admit(kind).await;
+        match &self.client {
+            Client::Plain(client) => request(client.clone()).await,
+            Client::S3(bucket) if kind == Request::List => bucket.send_listing(|client| request(client)).await,
+            Client::S3(bucket) => bucket.send(|client| request(client)).await,
+        }
+    }
+
+    /// As [`Objects::send`], for what only S3 can do.
+    pub async fn send_to_s3<T, F>(&self, kind: Request, request: impl Fn(s3::Client) -> F) -> object_store::Result<T>
+    where
+        F: Future<Output = object_store::Result<T>>,
+    {
+        let bucket =
+            self.bucket().ok_or_else(|| object_store::Error::NotSupported { source: "this is not S3".into() })?;
+        let _slot = self.admit(kind).await;
+        bucket.send(request).await
     }
 
     pub fn failure(&self, action: &str, object: &str, cause: &object_store::Error) -> Error {
-        let mut message = cause.to_string();
-        for deeper in std::iter::successors(std::error::Error::source(cause), |error| error.source()) {
-            if !message.contains(&deeper.to_string()) {
-                message = format!("{message}: {deeper}");
-            }
-        }
-        if message.contains("<Code>NoSuchBucket</Code>") {
+        let code = s3::code_of(cause);
+        if code.as_deref() == Some("NoSuchBucket") {
             return Error::usage("the bucket does not exist");
         }
-        if let object_store::Error::NotFound { source, .. } = cause {
-            message = format!("the answer is a 404, but not the store's `NoSuchKey`: {source}");
+        let mut message = match cause {
+            object_store::Error::NotFound { source, .. } => {
+                format!("the answer is a 404, but not the store's `NoSuchKey`: {source}")
+            }
+            _ => s3::causes(cause),
+        };
+        if let Some(bucket) = self.bucket() {
+            message = bucket.explain(message, code.as_deref());
         }
-        // From here on an S3 error body repeats the signed request, in text and in hexadecimal.
-        message.truncate(message.find("<StringToSign").or(message.find("<CanonicalRequest")).unwrap_or(message.len()));
-        let message = self.secrets.iter().fold(message, |message, secret| message.replace(secret, "[redacted]"));
         Error::io(action, object, message.split_whitespace().collect::<Vec<_>>().join(" "))
             .with_denial(matches!(cause, object_store::Error::PermissionDenied { .. }))
     }
 
+    /// How a conditional write of `key` has ended.
+    pub fn swap_of<T>(&self, key: &Key, outcome: object_store::Result<T>) -> Swap {
+        match outcome {
+            Ok(_) => Swap::Done,
+            Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => Swap::Rejected,
+            Err(cause) => Swap::Unknown(self.failure("write", key.as_str(), &cause)),
+        }
+    }
+
     pub async fn get_range(&self, key: &Key, range: Range<u64>) -> Result<Bytes> {
-        let wanted = range.end.saturating_sub(range.start);
-        match self.send(Request::Get, self.client.get_range(&path_of(key.as_str())?, range)).await {
+        let (path, range, wanted) = (&path_of(key.as_str())?, &range, range.end.saturating_sub(range.start));
+        match self.send(Request::Get, |client| async move { client.get_range(path, range.clone()).await }).await {
             Ok(bytes) if bytes.len() as u64 == wanted && wanted > 0 => Ok(bytes),
             Ok(_) => Err(Error::damaged(key, "the object ends early")),
             Err(cause) if self.is_absence(&cause) => Err(Error::missing(key)),
+            Err(cause) if s3::has_code(&cause, "InvalidRange") => Err(Error::damaged(key, "the object ends early")),
             Err(cause) => Err(self.failure("read", key.as_str(), &cause)),
         }
     }
 
     pub async fn len_of(&self, key: &Key) -> Result<Option<u64>> {
-        let path = path_of(key.as_str())?;
-        let mut found = self.send(Request::Head, self.client.head(&path)).await;
-        if self.is_behind_http && matches!(found, Err(object_store::Error::NotFound { .. })) {
-            // The answer to a HEAD has no body to say whose 404 it is.
-            found = self.send(Request::Get, self.client.get(&path)).await.map(|reply| reply.meta);
+        let path = &path_of(key.as_str())?;
+        let mut found = self.send(Request::Head, |client| async move { client.head(path).await }).await;
+        if self.bucket().is_some() && found.is_err() {
+            // The answer to a HEAD has no body to say whose 404 it is, or that the store only asks to slow down.
+            found = self.send(Request::Get, |client| async move { Ok(client.get(path).await?.meta) }).await;
         }
         match found {
             Ok(meta) => Ok(Some(meta.size)),
@@ -184,28 +210,33 @@ impl Objects {
     }
 
     pub async fn list(&self, prefix: &str) -> Result<Vec<Listed>> {
-        let listing = self.client.list(Some(&path_of(prefix)?)).try_collect::<Vec<_>>();
-        let found = self
-            .send(Request::List, listing)
-            .await
-            .map_err(|cause| self.failure("list", &format!("{prefix}/"), &cause))?;
-        Ok(found.into_iter().filter_map(listed).collect())
+        let path = &path_of(prefix)?;
+        let listing = |client: Arc<dyn ObjectStore>| {
+            client.list(Some(path)).try_filter_map(|meta| std::future::ready(Ok(listed(meta)))).try_collect()
+        };
+        self.send(Request::List, listing).await.map_err(|cause| self.failure("list", &format!("{prefix}/"), &cause))
     }
 
     pub async fn directories(&self, prefix: &str) -> Result<Vec<String>> {
-        let listing = self.send(Request::List, self.client.list_with_delimiter(Some(&path_of(prefix)?))).await;
-        let listing = listing.map_err(|cause| self.failure("list", &format!("{prefix}/"), &cause))?;
+        let path = &path_of(prefix)?;
+        let listing = self.send(Request::List, |client| async move { client.list_with_delimiter(Some(path)).await });
+        let listing = listing.await.map_err(|cause| self.failure("list", &format!("{prefix}/"), &cause))?;
         Ok(listing.common_prefixes.into_iter().map(String::from).collect())
     }
 
-    /// Has the store copy an object by itself.
+    /// Has the store copy an object by itself, to a name that is free.
     pub async fn copy(&self, from: &Key, to: &Key) -> Result<()> {
-        let copied = self.send(Request::Put, self.client.copy(&path_of(from.as_str())?, &path_of(to.as_str())?)).await;
-        copied.map_err(|cause| self.failure("copy", from.as_str(), &cause))
+        if self.bucket().is_some_and(|bucket| !bucket.can_copy()) {
+            return Err(Error::io("copy", from, "the bucket's name is not known"));
+        }
+        let (source, target) = (&path_of(from.as_str())?, &path_of(to.as_str())?);
+        let copy = self.send(Request::Put, |client| async move { client.copy(source, target).await });
+        s3::on_condition(PutMode::Create, copy).await.map_err(|cause| self.failure("copy", from.as_str(), &cause))
     }
 
     pub async fn delete(&self, key: &Key) -> Result<()> {
-        match self.send(Request::Delete, self.client.delete(&path_of(key.as_str())?)).await {
+        let path = &path_of(key.as_str())?;
+        match self.send(Request::Delete, |client| async move { client.delete(path).await }).await {
             Ok(()) => Ok(()),
             Err(cause) if self.is_absence(&cause) => Ok(()),
             Err(cause) => Err(self.failure("delete", key.as_str(), &cause)),

@@ -4,7 +4,14 @@
 use super::Key;
 use super::answers::{Swap, Versioned};
 use super::remote::Remote;
-use crate::{Error, Result};
+use crate::{Entropy, Error, Result};
+
+/// What a dead process leaves here is collected.
+pub(crate) const DIRECTORY: &str = "compactd/probe";
+
+pub(super) fn new_key(entropy: &Entropy) -> Result<Key> {
+    Key::new(format!("{DIRECTORY}/{:016x}.json", entropy.draw()))
+}
 
 pub(super) async fn run(remote: &Remote, key: &Key) -> Result<()> {
     // The content is read back each time, because a rejection can be the answer to a resend of a write that landed.

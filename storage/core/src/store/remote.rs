@@ -1,18 +1,18 @@
 //! Reads and conditional writes on an object store.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use object_store::{Attribute, GetOptions, PutMode, PutOptions, UpdateVersion};
+use object_store::{Attribute, Attributes, GetOptions, ObjectStore, PutMode, PutOptions, UpdateVersion};
 use tokio::sync::OnceCell;
 
 use super::Key;
 use super::answers::{Swap, Versioned, check_limit};
 use super::objects::{Objects, Request, path_of};
 use super::options::StoreOptions;
-use super::uploads;
+use super::uploads::{self, Parts};
 use crate::{Error, Meter, Result, Spool};
 
 const PUT_ATTEMPTS: u32 = 5;
@@ -26,11 +26,18 @@ pub(crate) struct Remote {
     objects: Arc<Objects>,
     scratch_dir: PathBuf,
     pub(super) is_probed: OnceCell<()>,
+    /// Whether the server wants an ETag in quotes, once a write has shown it.
+    wants_quotes: OnceLock<bool>,
 }
 
 impl Remote {
     pub(super) fn new(objects: Arc<Objects>, options: &StoreOptions) -> Remote {
-        Remote { objects, scratch_dir: options.scratch_dir.clone(), is_probed: OnceCell::new() }
+        Remote {
+            objects,
+            scratch_dir: options.scratch_dir.clone(),
+            is_probed: OnceCell::new(),
+            wants_quotes: OnceLock::new(),
+        }
     }
 
     pub fn scratch_dir(&self) -> &Path {
@@ -42,11 +49,11 @@ impl Remote {
         &self,
         key: &Key,
         options: GetOptions,
-        wanted: impl FnOnce(u64) -> bool,
+        wanted: impl Fn(u64) -> bool,
     ) -> Result<Option<(u64, Versioned)>> {
-        let path = path_of(key.as_str())?;
-        let request = async {
-            let reply = self.objects.client.get_opts(&path, options).await?;
+        let (path, options, wanted) = (&path_of(key.as_str())?, &options, &wanted);
+        let request = |client: Arc<dyn ObjectStore>| async move {
+            let reply = client.get_opts(path, options.clone()).await?;
             let (len, etag) = (reply.meta.size, reply.meta.e_tag.clone());
             let bytes = if wanted(len) { reply.bytes().await? } else { Bytes::new() };
             Ok((len, Versioned { bytes, etag }))
@@ -74,14 +81,48 @@ impl Remote {
         }
     }
 
-    async fn put(&self, key: &Key, bytes: Bytes, options: PutOptions) -> Result<Swap> {
-        let path = path_of(key.as_str())?;
-        let request = self.objects.client.put_opts(&path, bytes.into(), options);
-        Ok(match self.objects.send(Request::Put, request).await {
-            Ok(_) => Swap::Done,
-            Err(object_store::Error::AlreadyExists { .. } | object_store::Error::Precondition { .. }) => Swap::Rejected,
-            Err(cause) => Swap::Unknown(self.objects.failure("write", key.as_str(), &cause)),
-        })
+    /// The ways to ask that `key` still is `expected`, of which the server takes at least one.
+    ///
+    /// A gateway can hand out an ETag as weak or without its quotes, and `If-Match` compares strongly. Most servers want
+    /// the quotes, but some only match without. Each spelling stands for the same content, so trying both is safe.
+    fn conditions(&self, key: &Key, expected: Option<&Versioned>) -> Result<Vec<(PutMode, Option<bool>)>> {
+        let Some(expected) = expected else { return Ok(vec![(PutMode::Create, None)]) };
+        let etag = expected.etag.as_deref().ok_or_else(|| Error::io("replace", key, "the store gave no ETag"))?;
+        let update = |e_tag: String| PutMode::Update(UpdateVersion { e_tag: Some(e_tag), version: None });
+        if self.objects.bucket().is_none() {
+            return Ok(vec![(update(etag.to_owned()), None)]);
+        }
+        let bare = etag.strip_prefix("W/").unwrap_or(etag).trim_matches('"');
+        let spellings = self.wants_quotes.get().map_or(vec![true, false], |known| vec![*known]);
+        let spell = |is_quoted| update(if is_quoted { format!("\"{bare}\"") } else { bare.to_owned() });
+        Ok(spellings.into_iter().map(|is_quoted| (spell(is_quoted), Some(is_quoted))).collect())
+    }
+
+    async fn write_if<F: Future<Output = Result<Swap>>>(
+        &self,
+        key: &Key,
+        expected: Option<&Versioned>,
+        write: impl Fn(PutMode) -> F,
+    ) -> Result<Swap> {
+        for (mode, is_quoted) in self.conditions(key, expected)? {
+            match (write(mode).await?, is_quoted) {
+                (Swap::Rejected, _) => {}
+                (Swap::Done, Some(is_quoted)) => {
+                    self.wants_quotes.get_or_init(|| is_quoted);
+                    return Ok(Swap::Done);
+                }
+                (outcome, _) => return Ok(outcome),
+            }
+        }
+        Ok(Swap::Rejected)
+    }
+
+    async fn put(&self, key: &Key, bytes: &Bytes, options: PutOptions) -> Result<Swap> {
+        let (path, options) = (&path_of(key.as_str())?, &options);
+        let request = |client: Arc<dyn ObjectStore>| async move {
+            client.put_opts(path, bytes.clone().into(), options.clone()).await
+        };
+        Ok(self.objects.swap_of(key, self.objects.send(Request::Put, request).await))
     }
 
     pub async fn swap(
@@ -91,43 +132,49 @@ impl Remote {
         bytes: &[u8],
         metadata: &[(&'static str, String)],
     ) -> Result<Swap> {
-        let mode = match expected {
-            None => PutMode::Create,
-            Some(Versioned { etag: None, .. }) => return Err(Error::io("replace", key, "the store gave no ETag")),
-            Some(Versioned { etag, .. }) => PutMode::Update(UpdateVersion { e_tag: etag.clone(), version: None }),
-        };
-        let attributes =
+        let bytes = Bytes::copy_from_slice(bytes);
+        let attributes: Attributes =
             metadata.iter().map(|(name, value)| (Attribute::Metadata((*name).into()), value.clone())).collect();
-        self.put(key, Bytes::copy_from_slice(bytes), PutOptions { mode, attributes, ..PutOptions::default() }).await
+        let options = |mode| PutOptions { mode, attributes: attributes.clone(), ..PutOptions::default() };
+        self.write_if(key, expected, |mode| self.put(key, &bytes, options(mode))).await
     }
 
     /// Stores an object whose name stands for its content, holding about `memory` bytes of it at a time.
     pub async fn put_immutable(&self, key: &Key, content: &Spool, meter: &Meter, memory: usize) -> Result<()> {
-        let part_size =
-            (memory / PARTS_IN_FLIGHT).clamp(MIN_PART, MAX_PART).max(content.len().div_ceil(MAX_PARTS) as usize);
-        if content.len() > part_size as u64 {
-            let overlap = (memory / part_size).clamp(1, PARTS_IN_FLIGHT);
-            return uploads::put_in_parts(&self.objects, key, content, meter, part_size, overlap).await;
+        let size = (memory / PARTS_IN_FLIGHT).clamp(MIN_PART, MAX_PART).max(content.len().div_ceil(MAX_PARTS) as usize);
+        if content.len() > size as u64 {
+            let parts = Parts { size, overlap: (memory / size).clamp(1, PARTS_IN_FLIGHT) };
+            // A condition fails only after all parts have been sent, so it pays to look first.
+            let existing = self.look_up(key).await?;
+            let upload = |mode| uploads::put_in_parts(&self.objects, key, content, meter, parts, mode);
+            return self.write_over(key, existing, upload).await;
         }
-        let bytes = Bytes::from(content.slice(0, part_size)?);
+        let bytes = Bytes::from(content.slice(0, size)?);
         meter.wrote(bytes.len()).await;
-        let mut mode = PutMode::Create;
+        self.write_over(key, None, |mode| self.put(key, &bytes, mode.into())).await
+    }
+
+    /// An object without its content.
+    async fn look_up(&self, key: &Key) -> Result<Option<Versioned>> {
+        Ok(self.fetch(key, GetOptions::default(), |_| false).await?.map(|(_, object)| object))
+    }
+
+    /// What exists may be damaged, or so old that a collector takes it for garbage, so it is written again.
+    async fn write_over<F: Future<Output = Result<Swap>>>(
+        &self,
+        key: &Key,
+        mut existing: Option<Versioned>,
+        write: impl Fn(PutMode) -> F,
+    ) -> Result<()> {
         for attempt in 0..PUT_ATTEMPTS {
-            match self.put(key, bytes.clone(), mode.clone().into()).await? {
+            match self.write_if(key, existing.as_ref(), &write).await? {
                 Swap::Done => return Ok(()),
                 Swap::Unknown(error) => return Err(error),
-                // What exists may be damaged, or so old that a collector takes it for garbage, so it is written again.
-                // "Already exists" is also how a 409 that stored nothing arrives.
-                Swap::Rejected => match self.fetch(key, GetOptions::default(), |_| false).await? {
-                    Some((_, Versioned { etag: e_tag @ Some(_), .. })) => {
-                        mode = PutMode::Update(UpdateVersion { e_tag, version: None })
-                    }
-                    Some(_) => return Err(Error::io("replace", key, "the store gave no ETag")),
-                    None => {
-                        mode = PutMode::Create;
-                        tokio::time::sleep(Duration::from_millis(50) * attempt).await;
-                    }
-                },
+                Swap::Rejected => existing = self.look_up(key).await?,
+            }
+            // "Already exists" is also how a 409 that stored nothing arrives.
+            if existing.is_none() {
+                tokio::time::sleep(Duration::from_millis(50) * attempt).await;
             }
         }
         Err(Error::io("write", key, "the store turns down every write, whether it has the object or not"))

@@ -1,0 +1,15 @@
+//! Tries what the daemon will need of a store.
+
+mod finding;
+mod objects;
+
+pub use finding::{Finding, Verdict};
+
+use super::Store;
+use crate::{Clock, Entropy, Result};
+
+/// Writes only under `compactd/`, and removes what it has written.
+pub async fn check_store(store: &Store, clock: &dyn Clock, entropy: &Entropy) -> Result<Vec<Finding>> {
+    let findings = objects::check(store, clock, entropy).await?;
+    Ok(findings)
+}
