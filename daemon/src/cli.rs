@@ -9,8 +9,8 @@ use compactd_policy::Strategy;
 use compactd_storage::values;
 
 const AFTER_HELP: &str = "\
-A URL is a directory, file://…, s3://bucket/prefix or http(s)://host/bucket/prefix.
-S3 takes its keys, region and endpoint from the usual AWS_* variables.
+A URL is a directory, file://…, s3://bucket/prefix or http(s)://host/bucket/prefix; the bucket can be in the host.
+S3 takes its keys, region and endpoint from the usual AWS_* variables and profiles.
 
 Exit codes:
   0  done, or nothing to do
@@ -116,6 +116,14 @@ pub enum Command {
     CheckConfig {
         /// The TOML file
         file: PathBuf,
+    },
+    /// Try what the daemon will need of a store, before the first run
+    ///
+    /// Works only under `compactd/` in the store, and removes what it writes. Exits 1 if a check fails.
+    #[command(after_help = "Example:\n  compactd check-store s3://bucket/vectors")]
+    CheckStore {
+        /// The store: a directory, file://…, s3://… or http(s)://…
+        url: String,
     },
     /// Compare the strategies on an append workload, without touching any data
     ///
@@ -299,10 +307,10 @@ pub struct Effort {
     /// Set damaged or unreadable inputs aside and publish the rest; the exit code still tells of them
     #[arg(long)]
     pub skip_refused: bool,
-    /// Merges that run side by side [default: the number of cores]
+    /// Merges that run side by side [default: the number of cores; fewer in a cgroup with limits]
     #[arg(long, value_name = "N")]
     pub max_shard_concurrency: Option<String>,
-    /// Memory for merge buffers [default: 512MiB]
+    /// Memory for merge buffers [default: 512MiB, or half of the cgroup's limit]
     #[arg(long, value_name = "SIZE")]
     pub memory_budget: Option<String>,
     /// Read no faster than this, such as 50MiB/s

@@ -1,6 +1,7 @@
 //! One file per command.
 
 mod check_config;
+mod check_store;
 mod compact;
 mod demo;
 mod example_config;
@@ -42,6 +43,7 @@ pub async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Gc(arguments) => gc::run(&global, arguments).await,
         Command::Restore { url, named } => restore::run(&global, &url, !named).await,
         Command::CheckConfig { file } => check_config::run(&global, &file),
+        Command::CheckStore { url } => check_store::run(&global, &url).await,
         Command::Simulate(arguments) => simulate::run(&global, arguments).await,
         Command::ExampleConfig => example_config::run(),
         Command::Man => manual::man(),
