@@ -7,7 +7,25 @@ import pytest
 from support import datasets
 from support.proxy import Proxy, proxy_to
 from support.s3 import DUMMY_CREDENTIALS, S3Store, s3_server
+from support.seaweedfs import seaweedfs_server
 from support.store import DiskStore
+
+
+def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
+    if metafunc.definition.get_closest_marker("also_on_seaweedfs"):
+        metafunc.parametrize("s3_server_name", ["moto", "seaweedfs"])
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    items[:] = [item for item in items if not is_left_out_on_seaweedfs(item)]
+
+
+def is_left_out_on_seaweedfs(item: pytest.Item) -> bool:
+    """True of a case that chooses the fixture `store`, which is on disk, and of one that the marker excepts."""
+    marker = item.get_closest_marker("also_on_seaweedfs")
+    if not marker or not isinstance(item, pytest.Function) or item.callspec.params["s3_server_name"] != "seaweedfs":
+        return False
+    return any(value in item.callspec.params.values() for value in ["store", *marker.kwargs.get("except_for", [])])
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -38,9 +56,26 @@ def fragmented(store: DiskStore) -> DiskStore:
 
 
 @pytest.fixture(scope="session")
-def s3_endpoint(tmp_path_factory: pytest.TempPathFactory) -> Iterator[str]:
+def moto_endpoint(tmp_path_factory: pytest.TempPathFactory) -> Iterator[str]:
     with s3_server(tmp_path_factory.mktemp("s3")) as endpoint:
         yield endpoint
+
+
+@pytest.fixture(scope="session")
+def seaweedfs_endpoint(tmp_path_factory: pytest.TempPathFactory) -> Iterator[str]:
+    with seaweedfs_server(tmp_path_factory.mktemp("seaweedfs")) as endpoint:
+        yield endpoint
+
+
+@pytest.fixture(autouse=True)
+def s3_server_name() -> str:
+    """The marker `also_on_seaweedfs` overrides it. Autouse, for the tests that ask for a bucket only as they run."""
+    return "moto"
+
+
+@pytest.fixture
+def s3_endpoint(s3_server_name: str, request: pytest.FixtureRequest) -> str:
+    return str(request.getfixturevalue(f"{s3_server_name}_endpoint"))
 
 
 @pytest.fixture

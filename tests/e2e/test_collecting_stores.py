@@ -386,6 +386,7 @@ def wait_until_garbage(store, buckets):
     wait_until(lambda: num_found() >= len(buckets), "the inputs are garbage")
 
 
+# Not on SeaweedFS, which stores `a//b` as `a/b`: the strays would overwrite the real objects.
 @MODES
 def test_folder_markers_and_odd_keys_stop_no_command_and_stay(s3_endpoint, mode):
     store = S3Store.in_new_bucket(s3_endpoint, "data/")
@@ -434,6 +435,7 @@ def compaction_stuck_in_an_upload(store, proxy):
         has_ended.set()
 
 
+@pytest.mark.also_on_seaweedfs
 def test_our_dead_uploads_are_aborted_and_no_others(s3_store, s3, proxy, tmp_path):
     store, vector = s3_store, datasets.vector(0, 2048)
     datasets.create(
@@ -470,6 +472,8 @@ def keep_versions(s3, store):
     s3.put_bucket_versioning(Bucket=store.bucket, VersioningConfiguration={"Status": "Enabled"})
 
 
+# SeaweedFS 4.18 goes on listing a deleted object that is older than the versioning of its bucket.
+@pytest.mark.also_on_seaweedfs(except_for=["lately"])
 @pytest.mark.parametrize("versioning", ["never", "from_the_start", "lately"])
 def test_gc_says_what_a_bucket_has_really_freed(s3_store, s3, versioning):
     if versioning == "from_the_start":

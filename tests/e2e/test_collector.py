@@ -52,6 +52,7 @@ def warnings(running):
     return [record["message"] for record in running.logs() if record["level"].lower() in ("warn", "error")]
 
 
+@pytest.mark.also_on_seaweedfs
 @pytest.mark.parametrize("backend", ["store", "s3_store"])
 def test_space_returns_and_every_kind_of_field_reads_as_before(backend, request, tmp_path):
     store, batches = request.getfixturevalue(backend), datasets.batches(2, 10)

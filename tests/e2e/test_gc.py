@@ -225,6 +225,7 @@ def test_nothing_is_deleted_when_any_metadata_is_unreadable(store, damage):
     assert sizes(store) == before
 
 
+@pytest.mark.also_on_seaweedfs
 def test_on_s3_a_neighbouring_prefix_is_left(s3_store):
     ours, neighbour = (type(s3_store)(s3_store.endpoint, s3_store.bucket, prefix) for prefix in ("db/", "db2/"))
     for each in (ours, neighbour):
@@ -287,6 +288,7 @@ def test_gc_does_not_delete_beside_a_daemon(littered, tmp_path):
     assert report("gc", littered.url, *KEEP_NOTHING, *DELETE)["objects"] > 0
 
 
+@pytest.mark.also_on_seaweedfs
 def test_gc_on_s3_stops_when_a_ref_moves(s3_store, proxy):
     datasets.raw(s3_store)
     run("compact", s3_store.url, "--lineage-cut-share", 0)

@@ -54,6 +54,7 @@ def large(store, s3_store):
     return s3_store
 
 
+@pytest.mark.also_on_seaweedfs
 def test_a_large_output_goes_up_in_parts(large, store, proxy):
     run("compact", large.via(proxy.endpoint).url, *BUDGET)
     store.open().compact()
@@ -62,6 +63,7 @@ def test_a_large_output_goes_up_in_parts(large, store, proxy):
     assert_same_result(large, store)
 
 
+@pytest.mark.also_on_seaweedfs
 def test_a_failing_part_aborts_the_upload(large, proxy):
     tip = large.tip()
     proxy.hook = lambda request: Response(403) if "partNumber=2" in request.target else None

@@ -52,6 +52,7 @@ def append_and_wait(store, running, publishes):
     assert reads.stored_anchors(store.open()) == [a for batch in datasets.batches() + LATER for a in batch]
 
 
+@pytest.mark.also_on_seaweedfs
 def test_one_daemon_works_and_the_other_takes_over_when_it_is_killed(shared, tmp_path):
     with holder_and_standby(tmp_path, shared) as (holder, standby):
         first = lease(shared)
@@ -70,6 +71,7 @@ def test_one_daemon_works_and_the_other_takes_over_when_it_is_killed(shared, tmp
         assert shared.worst_cell() == 1
 
 
+@pytest.mark.also_on_seaweedfs
 def test_a_frozen_holder_loses_the_lease_at_expiry_and_then_stands_by(shared, tmp_path):
     with holder_and_standby(tmp_path, shared) as (holder, standby):
         holder.process.send_signal(signal.SIGSTOP)
@@ -85,6 +87,7 @@ def test_a_frozen_holder_loses_the_lease_at_expiry_and_then_stands_by(shared, tm
         assert lease(shared)["owner"] != last["owner"]
 
 
+@pytest.mark.also_on_seaweedfs
 def test_a_clean_stop_releases_the_lease(shared, tmp_path):
     with daemon(tmp_path, dataset_config(shared) | {"lease": LONG}) as running:
         running.wait_for_metric("compactd_lease_held", 1)

@@ -34,6 +34,7 @@ def test_ten_of_ten_runs_land_on_10000_fragments_beside_four_commits_a_second(st
         writer.assert_nothing_lost(copy, earlier)
 
 
+@pytest.mark.also_on_seaweedfs
 @pytest.mark.parametrize("backend", ["store", "s3_store"])
 def test_the_daemon_keeps_up_with_a_writer_that_never_pauses(backend, request, tmp_path):
     store = request.getfixturevalue(backend)

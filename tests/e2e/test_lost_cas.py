@@ -2,6 +2,8 @@
 
 from contextlib import ExitStack
 
+import pytest
+
 from support import datasets, reads
 from support.binary import EXIT_LOST_CAS, finish, report, run, start
 from support.proxy import Request
@@ -38,6 +40,7 @@ def test_on_disk_compactd_waits_for_the_sdks_lock_and_then_loses(fragmented):
     assert_writer_won(fragmented, result, writer_tip)
 
 
+@pytest.mark.also_on_seaweedfs
 def test_on_s3_the_conditional_put_loses(s3_store, proxy):
     datasets.raw(s3_store)
     writer_tip = datasets.prepare_append(s3_store, datasets.batches(1, first=0))

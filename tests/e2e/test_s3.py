@@ -10,6 +10,7 @@ from support.oracle import assert_same_result
 from support.s3 import S3Store
 
 
+@pytest.mark.also_on_seaweedfs
 @pytest.mark.parametrize("prefix", ["", "team/vectors/"], ids=["bucket_root", "under_a_prefix"])
 @pytest.mark.parametrize("scheme", ["http", "s3"])
 def test_compaction_writes_what_the_sdk_writes(s3_endpoint, store, prefix, scheme):
@@ -29,6 +30,7 @@ def test_compaction_writes_what_the_sdk_writes(s3_endpoint, store, prefix, schem
     assert report("verify", url, env=env)["ok"]
 
 
+@pytest.mark.also_on_seaweedfs
 def test_every_write_is_conditional_and_the_ref_moves_last(s3_store, proxy):
     datasets.raw(s3_store)
 
@@ -48,6 +50,7 @@ def test_nothing_to_do_means_no_write_requests(s3_store, proxy):
     assert {request.method for request in proxy.requests} <= {"GET", "HEAD"}
 
 
+@pytest.mark.also_on_seaweedfs
 def test_a_damaged_bucket_is_refused(s3_store):
     datasets.raw(s3_store, datasets.batches(2))
     bucket, tip = s3_store.buckets()[0], s3_store.tip()
@@ -57,6 +60,7 @@ def test_a_damaged_bucket_is_refused(s3_store):
     assert s3_store.tip() == tip
 
 
+@pytest.mark.also_on_seaweedfs
 def test_a_wrong_ref_under_a_prefix_lists_the_refs(s3_endpoint):
     store = S3Store.in_new_bucket(s3_endpoint, "team/").at("production")
     datasets.raw(store, datasets.batches(1))
@@ -64,6 +68,7 @@ def test_a_wrong_ref_under_a_prefix_lists_the_refs(s3_endpoint):
     assert "production" in run("status", store.url, expect=EXIT_USAGE).error
 
 
+@pytest.mark.also_on_seaweedfs
 def test_the_daemon_compacts_a_bucket(s3_store, tmp_path):
     datasets.raw(s3_store)
 

@@ -69,6 +69,7 @@ def test_a_sharded_run_equals_an_unsharded_one(store, build):
         assert outcome[count] == expected[count]
 
 
+@pytest.mark.also_on_seaweedfs
 @pytest.mark.parametrize("appended", [[], LATER], ids=["quiet", "append"])
 def test_a_run_on_s3_survives_a_killed_worker(s3_store, proxy, store, appended):
     datasets.raw(store, rerank=True)
@@ -108,6 +109,7 @@ def test_a_run_on_s3_survives_a_killed_worker(s3_store, proxy, store, appended):
         assert s3_store.track_hashes() == store.track_hashes()
 
 
+@pytest.mark.also_on_seaweedfs
 def test_the_orchestrator_retries_a_lost_race(s3_store, proxy):
     datasets.raw(s3_store)
     work(s3_store)

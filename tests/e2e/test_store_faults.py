@@ -89,6 +89,7 @@ def on_first(proxy, matches, answer):
     return seen
 
 
+@pytest.mark.also_on_seaweedfs
 @pytest.mark.parametrize("loss", ["dropped_connection", "error_500"])
 @pytest.mark.parametrize("late", [[], LATE_ANCHORS], ids=["alone", "under_an_append"])
 def test_a_swap_that_lands_without_a_reply_is_one_publish(remote, proxy, loss, late):
@@ -206,6 +207,7 @@ def test_a_store_that_ignores_a_condition_is_refused(remote, proxy, header):
     assert not [key for key in remote.list_keys() if key.startswith("compactd/probe/")]
 
 
+@pytest.mark.also_on_seaweedfs
 def test_the_probe_comes_before_the_swap_and_leaves_nothing(remote, proxy):
     report("compact", remote.via(proxy.endpoint).url)
 
@@ -415,6 +417,7 @@ def test_the_404_of_a_gateway_is_an_outage_and_no_missing_object(remote, proxy, 
     assert remote.contents() == contents
 
 
+@pytest.mark.also_on_seaweedfs
 def test_outputs_that_exist_already_are_written_again(remote, expected, proxy):
     outputs = {*bucket_keys(expected), track_key(expected)}
     for key in outputs:

@@ -389,6 +389,7 @@ def test_an_unknown_manifest_version_or_field_is_refused_by_name(small, place):
     assert small.store.contents() == before
 
 
+@pytest.mark.also_on_seaweedfs
 def test_a_table_on_s3_is_compacted_beside_its_host(s3_endpoint, tmp_path):
     table = Table(S3Store.in_new_bucket(s3_endpoint, "table/"))
     with table.host() as host:

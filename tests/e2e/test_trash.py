@@ -129,6 +129,7 @@ def test_a_reader_of_a_version_that_was_just_replaced_finishes(store):
     assert reads.stored_anchors(reader) == ANCHORS
 
 
+@pytest.mark.also_on_seaweedfs
 def test_the_second_run_puts_back_a_batch_that_was_staged_again(anywhere):
     replaced = litter(anywhere)
     revived = commit_what_is_in_the_trash(anywhere)
@@ -157,6 +158,7 @@ def test_a_batch_that_is_sent_after_its_buckets_went_to_the_trash_outlives_the_e
     assert_whole(store)
 
 
+@pytest.mark.also_on_seaweedfs
 def test_a_commit_just_before_the_delete_of_its_bucket_is_whole_when_gc_ends(s3_store, proxy):
     replaced = litter(s3_store)
     writer = stage_again(s3_store)
@@ -255,6 +257,7 @@ def test_verify_names_the_remedy_and_restore_named_puts_back_no_more(anywhere):
     assert_whole(anywhere)
 
 
+@pytest.mark.also_on_seaweedfs
 def test_restore_undoes_a_collection(anywhere):
     litter(anywhere)
     before = {key: anywhere.read(key) for key in data(anywhere)}
@@ -314,6 +317,7 @@ def test_beside_a_lease_holder_only_writers_paused_is_refused(store, tmp_path):
     assert replaced <= trash(store)
 
 
+@pytest.mark.also_on_seaweedfs
 @pytest.mark.parametrize("method", ["PUT", "DELETE"])
 def test_a_run_that_is_killed_in_the_middle_of_a_move_loses_nothing(s3_store, proxy, method):
     replaced = litter(s3_store)
