@@ -1,5 +1,10 @@
 //! Tells systemd how the daemon is doing. Without `NOTIFY_SOCKET` all of this does nothing.
 
+use std::ffi::OsStr;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::sync::Once;
 use std::time::Duration;
 
 use compactd_actors::StatusRegistry;
@@ -8,11 +13,27 @@ use sd_notify::NotifyState;
 use crate::output::counted;
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(5);
+/// A listener that has stopped reading must not stop the daemon.
+const SEND_PATIENCE: Duration = Duration::from_secs(1);
 
 fn notify(states: &[NotifyState]) {
-    if let Err(cause) = sd_notify::notify(states) {
-        tracing::debug!(%cause, "cannot notify systemd");
+    static WARNING: Once = Once::new();
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET").filter(|socket| !socket.is_empty()) else { return };
+    if let Err(cause) = send(&socket, states) {
+        WARNING.call_once(|| tracing::warn!(socket = %socket.display(), %cause, "cannot notify systemd"));
     }
+}
+
+/// `sd_notify::notify` would take the name of an abstract socket, which starts with `@`, for a path.
+fn send(socket: &OsStr, states: &[NotifyState]) -> std::io::Result<()> {
+    let address = match socket.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name)?,
+        None => SocketAddr::from_pathname(socket)?,
+    };
+    let message: String = states.iter().map(|state| format!("{state}\n")).collect();
+    let sender = UnixDatagram::unbound()?;
+    sender.set_write_timeout(Some(SEND_PATIENCE))?;
+    sender.send_to_addr(message.as_bytes(), &address).map(drop)
 }
 
 pub fn ready(registry: &StatusRegistry) {
@@ -30,7 +51,7 @@ pub fn stopping() {
 
 /// Feeds the watchdog only while the supervisor handles its ticks, so that systemd restarts a daemon that is stuck.
 pub async fn keep_informed(registry: StatusRegistry) {
-    let watchdog = sd_notify::watchdog_enabled();
+    let watchdog = sd_notify::watchdog_enabled().filter(|timeout| !timeout.is_zero());
     let period = watchdog.map_or(STATUS_INTERVAL, |timeout| (timeout / 3).min(STATUS_INTERVAL));
     loop {
         tokio::time::sleep(period).await;
