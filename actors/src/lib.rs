@@ -33,7 +33,7 @@ mod worker;
 pub use executor::Executor;
 pub use pipeline::Pipeline;
 pub use policy::{Plan, PlanContext, plan};
-pub use pressure::{Sensor, SystemSensor};
+pub use pressure::{Sensor, SystemSensor, cgroup_memory_limit};
 pub use runtime::Runtime;
 pub use settings::{
     CollectionOpener, CollectorSpec, DatasetId, DatasetSpec, Limits, Opener, PlanRules, PressureRules, PublishRules,

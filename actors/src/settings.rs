@@ -16,13 +16,17 @@ use serde::Serialize;
 pub struct PressureRules {
     /// With `false`, no load makes a merge wait.
     pub enabled: bool,
-    /// Where the kernel reports IO stalls, for the machine or for one cgroup.
-    pub psi_file: PathBuf,
+    /// Where the kernel reports IO stalls, for the machine or for one cgroup. `None` leaves the choice to the sensor.
+    pub psi_file: Option<PathBuf>,
+    /// Where merges of remote stores spill, if there are such stores. Its room is shown, and holds nothing back.
+    pub scratch_dir: Option<PathBuf>,
     /// The most of the time, from 0 to 100, that processes may stall on IO (`some avg10` of `psi_file`).
     pub io_stall_percent: Option<f64>,
     /// The most bytes per second that other processes may move on the stores' disks.
     pub disk_throughput: Option<u64>,
-    /// In bytes. This is the only threshold that applies to a store on S3.
+    /// The most of a cgroup's CPU quota, from 0 to 100, that other processes may use.
+    pub cpu_quota_percent: Option<f64>,
+    /// In bytes, on the machine and in a cgroup with a limit.
     pub min_free_memory: Option<u64>,
     /// In bytes, on the disk of each local store.
     pub min_free_disk: Option<u64>,
@@ -37,9 +41,11 @@ impl Default for PressureRules {
     fn default() -> PressureRules {
         PressureRules {
             enabled: true,
-            psi_file: "/proc/pressure/io".into(),
+            psi_file: None,
+            scratch_dir: None,
             io_stall_percent: Some(50.0),
             disk_throughput: Some(200 << 20),
+            cpu_quota_percent: Some(80.0),
             min_free_memory: Some(256 << 20),
             min_free_disk: Some(1 << 30),
             resume_ratio: 0.7,
@@ -73,6 +79,7 @@ impl Default for Limits {
     fn default() -> Limits {
         Limits {
             interval: Duration::from_secs(30),
+            // This heeds the CPU quota of the cgroup and its ancestors, as does the number of tokio's threads.
             max_shard_concurrency: std::thread::available_parallelism().map_or(1, usize::from),
             memory_budget: 512 << 20,
             read_rate: None,
@@ -87,6 +94,21 @@ impl Default for Limits {
 impl Limits {
     /// The least memory that a merge can work in.
     pub const MIN_TASK_MEMORY: u64 = 4 << 20;
+
+    /// The part of a memory limit that each worker gets by default. It also covers what a worker holds outside the
+    /// budget, such as a part of an upload.
+    const LIMIT_PER_WORKER: u64 = 64 << 20;
+
+    /// The defaults for a process that may use `memory_limit` bytes. Half is left for indexes and the page cache.
+    pub fn within(memory_limit: u64) -> Limits {
+        let unlimited = Limits::default();
+        let workers = (memory_limit / Limits::LIMIT_PER_WORKER) as usize;
+        Limits {
+            memory_budget: (memory_limit / 2).clamp(Limits::MIN_TASK_MEMORY, unlimited.memory_budget),
+            max_shard_concurrency: workers.clamp(1, unlimited.max_shard_concurrency),
+            ..unlimited
+        }
+    }
 
     /// A small budget means fewer workers rather than an overrun.
     pub fn workers(&self) -> usize {

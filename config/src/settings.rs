@@ -40,6 +40,8 @@ impl FromStr for LogFormat {
 pub struct Config {
     /// What all datasets share: workers, memory, rates and the thresholds of load.
     pub limits: Limits,
+    /// The bytes that the process may use, if they are limited.
+    pub memory_limit: Option<u64>,
     /// Applies to every store that is opened.
     pub store: StoreOptions,
     /// Where the metrics are served; `None` for nowhere.
@@ -78,7 +80,7 @@ impl Config {
 }
 
 fn read(root: &mut Section, sources: &Sources, schemas: &[SettingsSchema]) -> Result<Config> {
-    let mut limits = Limits::default();
+    let mut limits = sources.memory_limit.map_or_else(Limits::default, Limits::within);
     root.read("interval", &mut limits.interval, nonzero_duration)?;
     root.read("max_shard_concurrency", &mut limits.max_shard_concurrency, count(1))?;
     root.read("memory_budget", &mut limits.memory_budget, size(Limits::MIN_TASK_MEMORY))?;
@@ -91,9 +93,10 @@ fn read(root: &mut Section, sources: &Sources, schemas: &[SettingsSchema]) -> Re
     root.table("pressure", |section| {
         let pressure = &mut limits.pressure;
         section.read("enabled", &mut pressure.enabled, switch)?;
-        section.read("psi_file", &mut pressure.psi_file, path)?;
+        section.read("psi_file", &mut pressure.psi_file, |text| path(text).map(Some))?;
         section.read("io_stall_percent", &mut pressure.io_stall_percent, or_off(number(0.0..=100.0)))?;
         section.read("disk_throughput", &mut pressure.disk_throughput, or_off(rate))?;
+        section.read("cpu_quota_percent", &mut pressure.cpu_quota_percent, or_off(number(0.0..=100.0)))?;
         section.read("min_free_memory", &mut pressure.min_free_memory, or_off(size(0)))?;
         section.read("min_free_disk", &mut pressure.min_free_disk, or_off(size(0)))?;
         section.read("resume_ratio", &mut pressure.resume_ratio, number(0.01..=1.0))?;
@@ -118,16 +121,20 @@ fn read(root: &mut Section, sources: &Sources, schemas: &[SettingsSchema]) -> Re
         })
     })?;
 
+    let datasets = root.tables("dataset", |section| dataset::read(section, &sources.base, schemas))?;
+    let datasets: Vec<DatasetConfig> = datasets.into_iter().collect::<Result<_>>()?;
+    if datasets.iter().any(|dataset| !matches!(dataset.location, Location::Directory(_))) {
+        limits.pressure.scratch_dir = Some(store.scratch_dir.clone());
+    }
+
     Ok(Config {
         limits,
+        memory_limit: sources.memory_limit,
         store,
         listen: listen.unwrap_or(Some((Ipv4Addr::LOCALHOST, 9464).into())),
         log_format,
         log_level,
-        datasets: root
-            .tables("dataset", |section| dataset::read(section, &sources.base, schemas))?
-            .into_iter()
-            .collect::<Result<_>>()?,
+        datasets,
         unknown_variables: Vec::new(),
         keys: BTreeSet::new(),
     })

@@ -18,6 +18,8 @@ pub struct Sources {
     pub(crate) flags: BTreeMap<String, String>,
     /// The flags that a command sets by itself, so that the operator is not told if they have no effect.
     pub(crate) implied: BTreeSet<String>,
+    /// The bytes that the process may use, which the defaults have to fit into.
+    pub(crate) memory_limit: Option<u64>,
 }
 
 fn absolute(path: &Path) -> Result<PathBuf> {
@@ -55,6 +57,12 @@ impl Sources {
             .collect();
         self.variables =
             found.into_iter().flatten().map(|(name, value)| (name.replace("__", "_"), value.to_string())).collect();
+        self
+    }
+
+    /// Fits the defaults into so many bytes of memory. Keys that are set stay as they are.
+    pub fn with_memory_limit(mut self, memory_limit: Option<u64>) -> Sources {
+        self.memory_limit = memory_limit;
         self
     }
 

@@ -1,10 +1,13 @@
 //! What every command starts from: checked settings, logging, and the real clock and random source.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_actors::{CollectorSpec, DatasetId, DatasetSpec, Executor, Runtime, StatusRegistry, SystemSensor};
+use compactd_actors::{
+    CollectorSpec, DatasetId, DatasetSpec, Executor, Runtime, StatusRegistry, SystemSensor, cgroup_memory_limit,
+};
 use compactd_config::{Config, DatasetConfig, Sources};
 use compactd_storage::{Dataset, Entropy, Location, OpenOptions, Owner, Purpose, Result, SystemClock};
 use futures::FutureExt;
@@ -53,7 +56,8 @@ impl Global {
             std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
         let sources =
             sources.with_flag("log.format", self.log_format.as_ref()).with_flag("log.level", self.log_level.as_ref());
-        Config::load(&sources.with_variables(variables), &formats::schemas())
+        let sources = sources.with_variables(variables).with_memory_limit(cgroup_memory_limit(Path::new("/")));
+        Config::load(&sources, &formats::schemas())
     }
 }
 
@@ -86,7 +90,7 @@ impl Context {
             clock,
             entropy,
             status: StatusRegistry::default(),
-            sensor: Arc::new(SystemSensor::default()),
+            sensor: Arc::new(SystemSensor::under(Path::new("/"))),
         };
         Ok(Context {
             retentions: retentions(&config),
@@ -105,6 +109,16 @@ impl Context {
     }
 
     fn warn_of_settings(&self) {
+        let memory_budget = self.config.limits.memory_budget;
+        if let Some(memory_limit) = self.config.memory_limit
+            && memory_budget >= memory_limit
+        {
+            tracing::warn!(
+                memory_budget,
+                memory_limit,
+                "`memory_budget` does not fit into the cgroup's memory limit; the kernel may kill compactd"
+            );
+        }
         for dataset in &self.config.datasets {
             self.idle_keys.warn(&dataset.name, &dataset.idle_keys);
             match (dataset.retention, self.retentions[&dataset.location]) {

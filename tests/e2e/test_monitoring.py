@@ -96,6 +96,8 @@ def test_what_is_named_is_exported_and_what_is_exported_is_documented(fragmented
     families = set(re.findall(r"^# TYPE (\w+)", scrape.text, re.MULTILINE))
     # A store on tmpfs or overlayfs has no disk to measure.
     families.add("compactd_pressure_disk_bytes_per_second")
+    # These exist only under a CPU quota, and while a signal is missing.
+    families |= {"compactd_pressure_cpu_quota_ratio", "compactd_pressure_signal_missing"}
     of_other_formats = {"compactd_stored_rows", "compactd_stored_tombstones"}
     assert metrics_named_in(ROOT / "docs/metrics.md") == families | of_other_formats
     for path in [DASHBOARDS / "alerts.yml", DASHBOARDS / "grafana.json", ROOT / "docs/runbook.md"]:

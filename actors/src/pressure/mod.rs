@@ -2,10 +2,13 @@
 
 mod gate;
 mod monitor;
+mod probes;
 mod sensor;
+mod system;
 mod yielding;
 
 pub use gate::Load;
 pub use monitor::{Monitor, MonitorMessage, Subscription};
 pub use sensor::{Sensor, SystemSensor};
+pub use system::memory::cgroup_memory_limit;
 pub use yielding::LoadGate;

@@ -13,7 +13,7 @@ use super::gate::{Gate, Load};
 use super::sensor::Sensor;
 use crate::backoff::back_off;
 use crate::settings::Limits;
-use crate::status::{PressureSample, StatusRegistry};
+use crate::status::{Deferral, PressureSample, Signal, StatusRegistry};
 
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
 /// A sample that takes longer than this is late, and holds merges back.
@@ -76,6 +76,9 @@ pub struct MonitorState {
     timer: Option<AbortOnDropHandle<()>>,
     /// Samples in a row that have timed out. Each may have left a thread behind.
     timeouts: u32,
+    /// The missing signals that have been logged, each with its directory.
+    logged_missing: BTreeSet<(Signal, Option<PathBuf>)>,
+    is_scratch_short: bool,
 }
 
 impl Actor for Monitor {
@@ -92,6 +95,8 @@ impl Actor for Monitor {
             next_sample: Instant::now(),
             timer: None,
             timeouts: 0,
+            logged_missing: BTreeSet::new(),
+            is_scratch_short: false,
         })
     }
 
@@ -130,6 +135,7 @@ impl Monitor {
             Some(sample) => {
                 state.timeouts = 0;
                 state.gate.update(&sample, directories, &state.limits.pressure);
+                state.warn_of(&sample);
                 self.status.set_pressure(sample);
             }
             None => {
@@ -155,8 +161,8 @@ impl Monitor {
         let directories: BTreeSet<PathBuf> =
             state.subscribers.values().filter_map(|subscriber| subscriber.directory.clone()).collect();
         let patience = SAMPLE_TIMEOUT.min(state.limits.stall_timeout);
-        let mut sample =
-            self.sensor.sample(state.limits.pressure.psi_file.clone(), directories.iter().cloned().collect());
+        let rules = &state.limits.pressure;
+        let mut sample = self.sensor.sample(rules, directories.iter().cloned().collect());
         state.sampling = Some(AbortOnDropHandle::new(tokio::spawn(async move {
             let mut outcome = timeout(LATE_AFTER.min(patience), &mut sample).await.ok();
             if outcome.is_none() {
@@ -176,6 +182,23 @@ impl MonitorState {
             self.next_sample = Instant::now();
         }
         self.limits = limits;
+    }
+
+    fn warn_of(&mut self, sample: &PressureSample) {
+        for missing in &sample.missing {
+            if self.logged_missing.insert((missing.signal, missing.directory.clone())) {
+                let (signal, cause) = (missing.signal.name(), &missing.cause);
+                let directory = missing.directory.as_ref().map(|path| tracing::field::display(path.display()));
+                tracing::warn!(signal, directory, cause, "a pressure signal is missing");
+            }
+        }
+        let Some(scratch_dir) = &self.limits.pressure.scratch_dir else { return };
+        let is_short = self.gate.load(Some(scratch_dir)) == Load::High(Deferral::DiskSpace);
+        if is_short && !self.is_scratch_short {
+            let directory = scratch_dir.display();
+            tracing::warn!(%directory, "`store.scratch_dir` has less room than `min_free_disk`; large merges may fail");
+        }
+        self.is_scratch_short = is_short;
     }
 
     fn tell_subscribers(&mut self) {

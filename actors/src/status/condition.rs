@@ -6,15 +6,17 @@ use serde::{Serialize, Serializer};
 /// Why work that is wanted does not go ahead. The reasons that stem from the load come first, the gravest leading.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Deferral {
-    /// The store's disk has less than `min_free_disk`.
+    /// The store's disk has less than `min_free_disk`, or too few inodes.
     DiskSpace,
-    /// The machine has less than `min_free_memory`.
+    /// The machine or the cgroup has less than `min_free_memory`.
     Memory,
     /// Tasks stall on IO for more than `io_stall_percent`.
     IoStall,
     /// Other processes move more than `disk_throughput`.
     DiskThroughput,
-    /// The sample of the load is late.
+    /// Other processes use more than `cpu_quota_percent` of the cgroup's quota.
+    Cpu,
+    /// The sample of the load is late, or the store's file system does not answer.
     PressureUnknown,
     /// `min_publish_interval` has not passed.
     PublishInterval,
@@ -33,11 +35,12 @@ pub enum Deferral {
 }
 
 impl Deferral {
-    pub(super) const ALL: [Deferral; 12] = [
+    pub(super) const ALL: [Deferral; 13] = [
         Deferral::DiskSpace,
         Deferral::Memory,
         Deferral::IoStall,
         Deferral::DiskThroughput,
+        Deferral::Cpu,
         Deferral::PressureUnknown,
         Deferral::PublishInterval,
         Deferral::WriterActive,
@@ -55,6 +58,7 @@ impl Deferral {
             Deferral::Memory => "memory",
             Deferral::IoStall => "io_stall",
             Deferral::DiskThroughput => "disk_throughput",
+            Deferral::Cpu => "cpu",
             Deferral::PressureUnknown => "pressure_unknown",
             Deferral::PublishInterval => "publish_interval",
             Deferral::WriterActive => "writer_active",

@@ -54,8 +54,13 @@ impl StatusRegistry {
                 pressure.disk_throughput,
             ),
             (
+                "compactd_pressure_cpu_quota_ratio",
+                "Share of the cgroup's CPU quota that other processes use.",
+                pressure.cpu_quota_percent.map(|percent| percent / 100.0),
+            ),
+            (
                 "compactd_pressure_free_memory_bytes",
-                "Memory available on the machine.",
+                "Memory available on the machine, or in the cgroup if that is less.",
                 pressure.free_memory.map(|bytes| bytes as f64),
             ),
         ];
@@ -63,6 +68,13 @@ impl StatusRegistry {
             if let Some(value) = value {
                 process.gauge(name, help, value);
             }
+        }
+        for missing in &pressure.missing {
+            process.with("signal", missing.signal.name()).gauge(
+                "compactd_pressure_signal_missing",
+                "1 for a signal that cannot be measured.",
+                1.0,
+            );
         }
         process.gauge(
             "compactd_patterns_unmatched",

@@ -3,6 +3,7 @@
 mod condition;
 mod durations;
 mod metrics;
+mod pressure;
 mod registry;
 mod report;
 mod series;
@@ -10,9 +11,9 @@ mod store;
 mod summary;
 
 pub use condition::{Condition, Deferral, FailureKind, Stage};
+pub use pressure::{CgroupMemory, PressureSample, Signal};
 pub use registry::{
-    DatasetEntry, DatasetStatus, PressureSample, PublishRecord, Registration, RunningMerge, StatusRegistry,
-    StoreRegistration,
+    DatasetEntry, DatasetStatus, PublishRecord, Registration, RunningMerge, StatusRegistry, StoreRegistration,
 };
 pub use report::Report;
 pub use store::StoreStatus;

@@ -1,7 +1,6 @@
 //! What the pipeline is doing, for anyone to read without asking an actor.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,22 +11,10 @@ use tokio::time::Instant;
 
 use super::condition::Condition;
 use super::durations::Durations;
+use super::pressure::PressureSample;
 use super::store::StoreStatus;
 use super::summary::FieldSummary;
 use crate::settings::DatasetId;
-
-/// One measurement of the machine's load. A signal that the system lacks is `None`, and holds nothing back.
-#[derive(Clone, Debug, Default, Serialize)]
-pub struct PressureSample {
-    /// The share of the time that some task has waited for IO.
-    pub io_stall_percent: Option<f64>,
-    /// Bytes per second on the stores' disks, less our own.
-    pub disk_throughput: Option<f64>,
-    /// Bytes that the machine has available.
-    pub free_memory: Option<u64>,
-    /// Bytes that are free, by the store's root.
-    pub free_disk: BTreeMap<PathBuf, u64>,
-}
 
 /// One dataset, as `/status.json` shows it. Times are Unix seconds.
 #[derive(Clone, Default, Serialize)]

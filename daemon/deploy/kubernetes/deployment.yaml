@@ -5,8 +5,6 @@ metadata:
   name: compactd
 data:
   compactd.toml: |
-    memory_budget = "512MiB"
-
     [metrics]
     # Probes arrive at the pod's address, not on loopback.
     listen = "0.0.0.0:9464"
@@ -57,6 +55,7 @@ spec:
             timeoutSeconds: 5
           resources:
             requests: {cpu: "1", memory: 1Gi}
+            # The default `memory_budget` and the number of workers follow this.
             limits: {memory: 1Gi}
           securityContext:
             allowPrivilegeEscalation: false

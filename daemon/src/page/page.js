@@ -5,11 +5,12 @@ const TIMEOUT_MS = 5000;
 // Fixed, so that a colour means the same in every field and from one poll to the next.
 const HEAT_LEVELS = ["1", "2", "3–4", "5–8", "9–16", "17–32", "33+"];
 const DEFERRALS = {
-  disk_space: "the disk is nearly full",
+  disk_space: "the disk is nearly full, or short of inodes",
   memory: "memory is short",
   io_stall: "the machine is stalled on IO",
   disk_throughput: "the disk is busy",
-  pressure_unknown: "the sample of the machine's load is late",
+  cpu: "other processes use up the CPU quota",
+  pressure_unknown: "the sample of the load is late, or the disk does not answer",
   publish_interval: "waiting out the publish interval",
   writer_active: "a writer is active",
   locked: "the dataset is locked",
@@ -210,9 +211,15 @@ function pressureView(pressure) {
     facts([
       ["IO pressure", optional(pressure.io_stall_percent, (percent) => `${percent.toFixed(1)}% stalled`)],
       ["Disk traffic of others", optional(pressure.disk_throughput, (rate) => `${bytes(Math.round(rate))}/s`)],
+      pressure.cpu_quota_percent != null && ["CPU quota used by others", `${pressure.cpu_quota_percent.toFixed(1)}%`],
       ["Free memory", optional(pressure.free_memory, bytes)],
+      pressure.cgroup_memory && ["Memory limit", bytes(pressure.cgroup_memory.limit)],
       ...Object.entries(pressure.free_disk).map(([root, free]) => [`Free in ${root}`, bytes(free)]),
+      ...Object.entries(pressure.free_inodes).map(([root, free]) => [`Free inodes in ${root}`, count(free)]),
     ]),
+    pressure.missing.map(({ signal, directory, cause }) =>
+      note("Not measured", `${signal}${directory ? ` of ${directory}` : ""}: ${cause}`, "warn"),
+    ),
   );
 }
 

@@ -21,12 +21,12 @@ use crate::world::{RETENTION, Weather, World};
 struct WeatherSensor(Arc<World>);
 
 impl Sensor for WeatherSensor {
-    fn sample(&self, _: PathBuf, directories: Vec<PathBuf>) -> BoxFuture<'static, PressureSample> {
+    fn sample(&self, _: &PressureRules, directories: Vec<PathBuf>) -> BoxFuture<'static, PressureSample> {
         let mut sample = PressureSample::default();
         match self.0.state().weather {
             Weather::Calm => {}
             Weather::IoStall => sample.io_stall_percent = Some(95.0),
-            Weather::LowMemory => sample.free_memory = Some(1),
+            Weather::LowMemory => sample.machine_free_memory = Some(1),
             Weather::FullDisk => sample.free_disk = directories.into_iter().map(|root| (root, 1)).collect(),
             Weather::SensorHangs => return std::future::pending().boxed(),
         }
