@@ -59,8 +59,8 @@ def _launch(*command: object) -> tuple[Cost, list[str]]:
     return Cost(**outcome["cost"]), output
 
 
-def compactd(url: str, *flags: str, binary: Path = BINARY) -> Cost:
-    return _launch(binary, "compact", url, *flags)[0]
+def compactd(url: str, *flags: str, binary: Path = BINARY, wrapper: Sequence[str] = ()) -> Cost:
+    return _launch(*wrapper, binary, "compact", url, *flags)[0]
 
 
 def sdk(url: str, limit_seconds: int = 0) -> Cost:

@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import checks
+import container
 import growth
 import rate_limit
 import rfdb
@@ -23,6 +24,7 @@ from support.s3 import DUMMY_CREDENTIALS
 SECTIONS = {
     "speed": speed.run,
     "growth": growth.run,
+    "container": container.run,
     "s3": s3_latency.run,
     "rate": rate_limit.run,
     "tonbo": tonbo.run,

@@ -54,9 +54,10 @@ class Shape:
 
 
 MANY_SMALL = Shape("many-small", dim=128, cell_bits=8, appends=40, rows=2_500, target=4)
+LARGE = Shape("large", dim=768, cell_bits=4, appends=20, rows=10_000, target=5)
 SHAPES = (
     MANY_SMALL,
-    Shape("large", dim=768, cell_bits=4, appends=20, rows=10_000, target=5),
+    LARGE,
     Shape("hot-cells", dim=768, cell_bits=1, appends=20, rows=10_000, target=5),
     Shape("interleaved", dim=768, cell_bits=4, appends=20, rows=10_000, target=4, interleaved=True),
 )
