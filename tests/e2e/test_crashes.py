@@ -49,7 +49,7 @@ def slow(store):
 
 
 def scratch(store):
-    return set(store.root.glob("compactd/tmp/scratch-" + "?" * 12))
+    return set(store.root.glob(f"compactd/tmp/scratch-v2-{'?' * 12}-{'?' * 12}"))
 
 
 def traced_compact(store, log, *options):

@@ -209,7 +209,7 @@ FAULTS = {
     "wrong_keys": Fault(wrong_keys, {SURVEY, COLLECTOR}, "403", is_on_s3=True, is_there_at_start=True),
     "if_match_ignored": Fault(if_match_ignored, {LEASE}, "If-Match", is_on_s3=True, is_there_at_start=True),
     "hung_store": Fault(hung_store, {SURVEY, LEASE, COLLECTOR}, "stall_timeout", is_on_s3=True, retention="24h"),
-    "vanished_root": Fault(vanished_root, {SURVEY}, "/store"),
+    "vanished_root": Fault(vanished_root, {SURVEY, COLLECTOR}, "/store"),
     "vanished_root_with_a_scan_due": Fault(vanished_root, {SURVEY, COLLECTOR}, "/store", scan_interval="100ms"),
     "damaged_input": Fault(damaged_input, {"CompactdQuarantine"}, "hash"),
 }

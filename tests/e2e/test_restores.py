@@ -32,7 +32,6 @@ def test_the_daemon_follows_a_restore_and_a_new_dataset(fragmented, tmp_path):
             running.wait_for_metric("compactd_publishes_total", publishes)
             rows = reads.rows(replacement.open())
             discarded = fragmented.root.rename(tmp_path / f"discarded-{publishes}")
-            # The daemon's lease may make the root again before the replacement is in its place.
             shutil.copytree(
                 replacement.root, fragmented.root, dirs_exist_ok=True, ignore=shutil.ignore_patterns("refs")
             )

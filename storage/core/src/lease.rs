@@ -149,7 +149,6 @@ impl Lease {
 
     async fn try_to_hold(&self, duration: Duration, sighting: &mut Option<Sighting>) -> Result<LeaseState> {
         self.store.check_conditional_writes(&self.entropy).await?;
-        let lock = self.store.lock_directory_of(&self.key).await?;
         // After a swap that did not clearly land, the second look tells who has the lease.
         let mut doubt = Error::io("write", &self.key, "the lease keeps changing");
         for _ in 0..2 {
@@ -159,6 +158,8 @@ impl Lease {
             {
                 return Ok(elsewhere);
             }
+            // Only now, since the lock may need space, and a full disk must not hide another holder.
+            let lock = self.store.lock_directory_of(&self.key).await?;
             match self.store.swap(&lock, &self.key, stored.as_ref(), &self.encode(duration)?).await? {
                 Swap::Done => return Ok(LeaseState::Held),
                 Swap::Rejected => {}

@@ -51,6 +51,7 @@ pub use settings::{BadSetting, RawSettings, SettingsSchema, values};
 pub use shard::shard_of;
 pub use sharded_job::{ShardResult, ShardedJob};
 pub use spool::Spool;
+pub use store::{Finding, Verdict, check_store};
 pub use store::{Key, Listed, Location, Request, Store, StoreOptions, Swap, SwapLock, Versioned, tally_requests};
 pub use survey::{AdviceMetric, Field, Reading, Survey, Upkeep, UpkeepKind};
 pub use task_io::{Output, Reader, TaskIo};

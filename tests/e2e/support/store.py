@@ -144,6 +144,7 @@ class DiskStore(Store):
 
     def list_keys(self) -> set[str]:
         files = (path for path in self.root.rglob("*") if path.is_file() and path.parent.name != _LOCKS)
+        files = (path for path in files if not path.match("compactd/tmp/*.lock"))
         return {path.relative_to(self.root).as_posix() for path in files}
 
     def copy(self, name: str = "copy", linked: bool = False) -> Self:

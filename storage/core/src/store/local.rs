@@ -1,97 +1,178 @@
-//! Durable writes and pointer swaps in a local directory.
+//! Reads, durable writes and pointer swaps in a local directory.
 //!
-//! `object_store`'s local backend has no conditional update, cannot name a file after writing it, and syncs one
-//! file at a time, so it only serves ranged reads, look-ups and deletes here.
+//! `object_store`'s local backend has no conditional update, cannot name a file after writing it, syncs one file at a
+//! time, fails where a directory cannot be synced, and does not notice another root. So no object goes through it.
 
-use std::collections::BTreeSet;
-use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind as IoKind, Read};
-use std::os::unix::fs::MetadataExt;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, OnceLock};
 
 use object_store::ObjectStore;
 use object_store::local::LocalFileSystem;
 use parking_lot::Mutex;
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::Key;
-use super::answers::Listed;
-use super::answers::{Swap, check_limit};
-use super::marker::{self, Marker};
+use super::answers::{Listed, Swap, check_limit};
+use super::mount::Mount;
 use super::ownership::Ownership;
-use super::scratch::{Scratch, TempFile};
-use super::walk;
+use super::root::{Root, is_absent};
+use super::scratch::{self, Scratch};
+use super::syncing::{in_parallel, sync_directories, sync_directory};
+use super::temp_file::TempFile;
+use super::walk::{self, Walk};
+use super::{Key, nfs};
 use crate::{Error, ErrorKind, Result};
 
-/// A writer holds a pointer's lock for microseconds, so this long means that it is stuck.
-const LOCK_PATIENCE: Duration = Duration::from_secs(30);
-/// Syncs that wait together share journal commits and device flushes.
-const SYNC_THREADS: usize = 16;
-
 pub(crate) struct Local {
-    root: PathBuf,
+    root: Root,
     ownership: Ownership,
+    /// Looked up when a lock first matters.
+    mount: OnceLock<Mount>,
     /// Made at the first write, so that a run with nothing to do writes nothing.
     scratch: Mutex<Option<Scratch>>,
 }
 
 impl Local {
     pub fn open_root(root: &Path) -> Result<Local> {
-        match fs::metadata(root) {
-            Ok(metadata) if metadata.is_dir() => {
-                Ok(Local { root: root.to_owned(), ownership: Ownership::of(&metadata), scratch: Mutex::new(None) })
-            }
-            Ok(_) => Err(Error::usage(format!("{} is not a directory", root.display()))),
-            Err(cause) if is_absent(&cause) => Err(no_such_directory(root)),
-            Err(cause) => Err(Error::io("open", root.display(), cause)),
-        }
+        let root = Root::open(root)?;
+        Ok(Local {
+            ownership: Ownership::of(&root.metadata()?),
+            root,
+            mount: OnceLock::new(),
+            scratch: Mutex::new(None),
+        })
     }
 
+    /// Without symbolic links.
     pub fn root(&self) -> &Path {
-        &self.root
+        self.root.path()
     }
 
+    /// Fails if the store's name no longer leads to the directory that was opened.
+    pub(super) fn check_root(&self) -> Result<()> {
+        self.root.check()
+    }
+
+    pub(super) fn ownership(&self) -> Ownership {
+        self.ownership
+    }
+
+    pub(super) fn mount(&self) -> &Mount {
+        self.mount.get_or_init(|| Mount::of(self.root()))
+    }
+
+    pub(super) fn path_of(&self, key: &Key) -> PathBuf {
+        self.root().join(key.as_str())
+    }
+
+    /// For the notes of uploads that a copy of a bucket has brought along.
     pub fn object_store(&self) -> Result<Arc<dyn ObjectStore>> {
-        let store = LocalFileSystem::new_with_prefix(&self.root);
-        Ok(Arc::new(store.map_err(|cause| Error::io("open", self.root.display(), cause))?.with_fsync(true)))
+        let store = LocalFileSystem::new_with_prefix(self.root());
+        Ok(Arc::new(store.map_err(|cause| Error::io("open", self.root().display(), cause))?.with_fsync(true)))
+    }
+
+    /// Opens a file and gives it to `read` with its length, anew if another node replaces it meanwhile.
+    fn with_file<T>(&self, key: &Key, read: impl Fn(File, u64) -> io::Result<T>) -> Result<Option<T>> {
+        // Non-blocking, so that a FIFO in an object's place cannot hang us.
+        let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
+        let mut action = "open";
+        let outcome = nfs::retry_stale(|| {
+            let file = File::from(rustix::fs::open(self.path_of(key), flags, Mode::empty())?);
+            let metadata = file.metadata()?;
+            action = "read";
+            metadata.is_file().then(|| read(file, metadata.len())).transpose()
+        });
+        self.root.check()?;
+        match outcome {
+            Ok(found) => Ok(found),
+            Err(cause) if is_absent(&cause) => Ok(None),
+            Err(cause) => {
+                let is_denial = matches!(Errno::from_io_error(&cause), Some(Errno::ACCESS | Errno::PERM | Errno::LOOP));
+                Err(Error::io(action, key, cause).with_denial(is_denial))
+            }
+        }
     }
 
     /// The file and its length, if it exists.
     pub fn open(&self, key: &Key) -> Result<Option<(File, u64)>> {
-        // Non-blocking, so that a FIFO in an object's place cannot hang us.
-        let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        let opened = rustix::fs::open(self.root.join(key.as_str()), flags, Mode::empty()).map_err(io::Error::from);
-        match opened.map(File::from).and_then(|file| Ok((file.metadata()?, file))) {
-            Ok((metadata, file)) => Ok(metadata.is_file().then_some((file, metadata.len()))),
-            Err(cause) if is_absent(&cause) => Ok(None),
-            Err(cause) => {
-                let is_denial = matches!(Errno::from_io_error(&cause), Some(Errno::ACCESS | Errno::PERM | Errno::LOOP));
-                Err(Error::io("open", key, cause).with_denial(is_denial))
-            }
-        }
+        self.with_file(key, |file, len| Ok((file, len)))
     }
 
     pub fn read(&self, key: &Key, limit: u64) -> Result<Option<Vec<u8>>> {
-        let Some((mut file, len)) = self.open(key)? else { return Ok(None) };
-        check_limit(key, len, limit)?;
-        let mut bytes = vec![0; len as usize];
-        file.read_exact(&mut bytes).map_err(|cause| Error::io("read", key, cause))?;
-        Ok(Some(bytes))
+        let read = |mut file: File, len: u64| {
+            if let Err(refusal) = check_limit(key, len, limit) {
+                return Ok(Err(refusal));
+            }
+            let mut bytes = vec![0; len as usize];
+            file.read_exact(&mut bytes).map(|()| Ok(bytes))
+        };
+        self.with_file(key, read)?.transpose()
+    }
+
+    pub fn read_range(&self, key: &Key, range: Range<u64>) -> Result<Vec<u8>> {
+        let read = |file: File, len: u64| {
+            if range.is_empty() || range.end > len {
+                return Ok(Err(Error::damaged(key, "the object ends early")));
+            }
+            let mut bytes = vec![0; (range.end - range.start) as usize];
+            file.read_exact_at(&mut bytes, range.start).map(|()| Ok(bytes))
+        };
+        self.with_file(key, read)?.ok_or_else(|| Error::missing(key))?
+    }
+
+    pub fn look_up(&self, key: &Key) -> Result<Option<Listed>> {
+        let found = nfs::retry_stale(|| fs::metadata(self.path_of(key)));
+        self.root.check()?;
+        match found {
+            Ok(metadata) => Ok(metadata.is_file().then(|| walk::listed(key.clone(), &metadata))),
+            Err(cause) if walk::leads_nowhere(&cause) => Ok(None),
+            Err(cause) => Err(Error::io("look up", key, cause)),
+        }
+    }
+
+    /// Every file below `prefix`, in no order. Below a top-level name that `is_own`, what cannot be read is an error.
+    pub fn list(&self, prefix: &str, is_own: &(dyn Fn(&str) -> bool + Sync)) -> Result<Vec<Listed>> {
+        let files = Walk { root: self.root(), is_own }.files(prefix);
+        self.root.check()?;
+        files
+    }
+
+    /// The directories directly below `prefix`, in no order.
+    pub fn directories(&self, prefix: &str) -> Result<Vec<Key>> {
+        let entries = Walk { root: self.root(), is_own: &|_| !prefix.is_empty() }.entries(prefix);
+        self.root.check()?;
+        Ok(entries?.into_iter().filter(|(_, metadata)| metadata.is_dir()).map(|(key, _)| key).collect())
+    }
+
+    /// Without a free inode there is no room, however many blocks are free. Some FUSE mounts tell no size at all.
+    pub fn free_bytes(&self) -> Option<u64> {
+        let disk = rustix::fs::statvfs(self.root()).ok().filter(|disk| disk.f_blocks > 0)?;
+        let lacks_inodes = disk.f_files > 0 && disk.f_favail == 0;
+        Some(if lacks_inodes { 0 } else { disk.f_bavail.saturating_mul(disk.f_frsize) })
     }
 
     pub fn scratch_dir(&self) -> Result<PathBuf> {
+        self.root.check()?;
         let mut scratch = self.scratch.lock();
         match scratch.as_ref().filter(|scratch| scratch.path().exists()) {
             Some(scratch) => Ok(scratch.path().to_owned()),
             None => {
-                let created = Scratch::create(&self.root, self.ownership);
+                let created = Scratch::create(self.root(), self.ownership, self.mount());
                 let created =
-                    created.map_err(|cause| Error::io("create scratch space in", self.root.display(), cause))?;
+                    created.map_err(|cause| Error::io("create scratch space in", self.root().display(), cause))?;
                 Ok(scratch.insert(created).path().to_owned())
             }
+        }
+    }
+
+    pub fn clear_dead_scratch(&self) {
+        if self.root.check().is_ok() {
+            scratch::clear_dead(self.root(), self.mount());
         }
     }
 
@@ -117,87 +198,41 @@ impl Local {
 
     /// The directories that have to be synced for a name to last, innermost first.
     fn directories_of(&self, key: &Key) -> Vec<PathBuf> {
-        self.root
-            .join(key.as_str())
-            .ancestors()
-            .skip(1)
-            .take(key.as_str().split('/').count())
-            .map(Path::to_owned)
-            .collect()
+        self.path_of(key).ancestors().skip(1).take(key.as_str().split('/').count()).map(Path::to_owned).collect()
+    }
+
+    fn directory_of(&self, key: &Key) -> PathBuf {
+        self.path_of(key).parent().unwrap_or(self.root()).to_owned()
+    }
+
+    /// Precedes every new name, and so also makes sure of the root. `action` is for the error.
+    pub(super) fn create_directory_of(&self, key: &Key, action: &str) -> Result<PathBuf> {
+        self.root.check()?;
+        let directory = self.directory_of(key);
+        self.ownership.create_directories(self.root(), &directory).map_err(|cause| Error::io(action, key, cause))?;
+        Ok(directory)
     }
 
     fn rename(&self, file: TempFile, key: &Key) -> Result<()> {
-        let path = self.root.join(key.as_str());
-        self.ownership
-            .create_directories(&self.root, path.parent().unwrap_or(&self.root))
-            .and_then(|()| file.rename(&path))
-            .map_err(|cause| Error::io("write", key, cause))
-    }
-
-    pub async fn lock(&self, key: &Key) -> Result<File> {
-        let path = self.root.join(key.as_str());
-        let file = self
-            .ownership
-            .create_directories(&self.root, path.parent().unwrap_or(&self.root))
-            .and_then(|()| self.ownership.open_lock_file(&path))
-            .map_err(|cause| Error::io("open", key, cause))?;
-        wait_for_lock(file, key).await
-    }
-
-    pub async fn lock_directory_of(&self, key: &Key) -> Result<File> {
-        let directory = &self.directories_of(key)[0];
-        let opened = self.ownership.create_directories(&self.root, directory).and_then(|()| File::open(directory));
-        wait_for_lock(opened.map_err(|cause| Error::io("open", directory.display(), cause))?, key).await
-    }
-
-    /// `None` while another process holds it.
-    pub fn try_lock(&self, key: &Key) -> Result<Option<File>> {
-        let file = self
-            .ownership
-            .open_lock_file(&self.root.join(key.as_str()))
-            .map_err(|cause| Error::io("open", key, cause))?;
-        match file.try_lock() {
-            Ok(()) => Ok(Some(file)),
-            Err(TryLockError::WouldBlock) => Ok(None),
-            Err(TryLockError::Error(cause)) => Err(Error::io("lock", key, cause)),
-        }
-    }
-
-    /// Asks the kernel's list first: trying a free lock would make its owner fail if it started in that instant.
-    pub fn is_locked(&self, key: &Key) -> Result<bool> {
-        let Some((file, _)) = self.open(key)? else { return Ok(false) };
-        let inode = format!(":{} ", file.metadata().map_err(|cause| Error::io("look up", key, cause))?.ino());
-        Ok(fs::read_to_string("/proc/locks").is_ok_and(|locks| locks.contains(&inode))
-            && file.try_lock_shared().is_err())
+        self.create_directory_of(key, "write")?;
+        file.rename(&self.path_of(key)).map_err(|cause| Error::io("write", key, cause))
     }
 
     pub fn rename_all(&self, renames: &[(Key, Key)]) -> Result<()> {
         for (from, to) in renames {
-            let (from, to_path) = (self.root.join(from.as_str()), self.root.join(to.as_str()));
-            self.ownership
-                .create_directories(&self.root, &self.directories_of(to)[0])
-                .and_then(|()| fs::rename(from, to_path))
-                .map_err(|cause| Error::io("write", to, cause))?;
+            self.create_directory_of(to, "write")?;
+            nfs::rename(&self.path_of(from), &self.path_of(to)).map_err(|cause| Error::io("write", to, cause))?;
         }
         sync_directories(renames.iter().flat_map(|(_, to)| self.directories_of(to)).collect::<BTreeSet<_>>())
     }
 
-    pub fn look_up(&self, key: &Key) -> Result<Option<Listed>> {
-        match fs::metadata(self.root.join(key.as_str())) {
-            Ok(metadata) => Ok(metadata.is_file().then(|| walk::listed(key.clone(), &metadata))),
-            Err(cause) if walk::leads_nowhere(&cause) => Ok(None),
-            Err(cause) => Err(Error::io("look up", key, cause)),
-        }
-    }
-
     /// Renames an object, and returns false if there is none. After a power loss it has one of the two names.
     pub fn rename_object(&self, from: &Key, to: &Key) -> Result<bool> {
-        let failure = |cause| Error::io("move", from, cause);
-        self.ownership.create_directories(&self.root, &self.directories_of(to)[0]).map_err(failure)?;
-        match fs::rename(self.root.join(from.as_str()), self.root.join(to.as_str())) {
+        self.create_directory_of(to, "move an object to")?;
+        match nfs::rename(&self.path_of(from), &self.path_of(to)) {
             Ok(()) => Ok(true),
-            Err(cause) if is_absent(&cause) => Ok(false),
-            Err(cause) => Err(failure(cause)),
+            Err(cause) if is_absent(&cause) => self.root.check().map(|()| false),
+            Err(cause) => Err(Error::io("move", from, cause)),
         }
     }
 
@@ -206,41 +241,43 @@ impl Local {
         sync_directories(self.directories_of(key))
     }
 
-    pub fn marker_path(&self, key: &Key) -> PathBuf {
-        self.root.join(format!("{key}.lock"))
-    }
-
-    pub(super) async fn place_marker(&self, key: &Key) -> Result<Marker> {
-        let (path, mut file) = (self.marker_path(key), self.temp_file()?);
-        let failure = |cause| Error::io("lock", key, cause);
-        file.append(marker::SIGNATURE)?;
-        file.sync()
-            .and_then(|()| file.handle().lock())
-            .and_then(|()| self.ownership.create_directories(&self.root, &self.directories_of(key)[0]))
-            .map_err(failure)?;
-        let deadline = tokio::time::Instant::now() + LOCK_PATIENCE;
-        while tokio::time::Instant::now() < deadline {
-            file = match Marker::place(file, &path).map_err(failure)? {
-                Ok(marker) => return Ok(marker),
-                Err(file) => file,
-            };
-            let _ = marker::clear_dead(&path);
-            tokio::time::sleep(Duration::from_millis(2)).await;
+    /// Durably removes those that exist, with one sync for each directory.
+    pub fn delete_all(&self, keys: &[&Key]) -> Result<()> {
+        let mut by_directory: BTreeMap<PathBuf, Vec<&Key>> = BTreeMap::new();
+        for key in keys {
+            by_directory.entry(self.directory_of(key)).or_default().push(key);
         }
-        Err(Error::new(
-            ErrorKind::Locked,
-            format!(
-                "{key}.lock has been there for {LOCK_PATIENCE:?}; if the process that made it has died, remove it and retry"
-            ),
-        ))
+        in_parallel(&Vec::from_iter(by_directory), |(directory, keys)| self.delete_in(directory, keys))
     }
 
-    /// The caller holds the pointer's lock.
-    pub fn swap(&self, key: &Key, expected: Option<&[u8]>, bytes: &[u8]) -> Result<Swap> {
+    /// Goes through the open directory, so that a root which is replaced after the check loses nothing.
+    fn delete_in(&self, path: &Path, keys: &[&Key]) -> Result<()> {
+        let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let opened = nfs::retry_stale(|| Ok(File::from(rustix::fs::open(path, flags, Mode::empty())?)));
+        self.root.check()?;
+        let directory = match opened {
+            Ok(directory) => directory,
+            Err(cause) if is_absent(&cause) => return Ok(()),
+            Err(cause) => return Err(Error::io("delete from", path.display(), cause)),
+        };
+        for key in keys {
+            match rustix::fs::unlinkat(&directory, key.file_name(), AtFlags::empty()) {
+                Ok(()) | Err(Errno::NOENT) => {}
+                Err(cause) => return Err(Error::io("delete", key, io::Error::from(cause))),
+            }
+        }
+        sync_directory(&directory, path)
+    }
+
+    /// The caller has taken the pointer's lock, and `is_locked` tells whether it still has it.
+    pub fn swap(&self, key: &Key, expected: Option<&[u8]>, bytes: &[u8], is_locked: impl Fn() -> bool) -> Result<Swap> {
         let mut file = self.temp_file()?;
         file.append(bytes)?;
         file.sync().map_err(|cause| Error::io("sync", key, cause))?;
         let current = self.read(key, u64::from(u32::MAX))?;
+        if !is_locked() {
+            return Err(Error::new(ErrorKind::Locked, format!("another process has removed our lock on {key}")));
+        }
         let outcome =
             if current.as_deref() == expected { self.rename(file, key).map(|()| Swap::Done)? } else { Swap::Rejected };
         // Also after a rejection: what is there may stem from our own earlier swap, whose sync failed.
@@ -251,56 +288,54 @@ impl Local {
     }
 }
 
-async fn wait_for_lock(file: File, key: &Key) -> Result<File> {
-    let deadline = tokio::time::Instant::now() + LOCK_PATIENCE;
-    loop {
-        match file.try_lock() {
-            Ok(()) => return Ok(file),
-            Err(TryLockError::Error(cause)) => return Err(Error::io("lock", key, cause)),
-            Err(TryLockError::WouldBlock) if tokio::time::Instant::now() > deadline => {
-                let message = format!("another process has held {key} for {LOCK_PATIENCE:?}");
-                return Err(Error::new(ErrorKind::Locked, message));
-            }
-            Err(TryLockError::WouldBlock) => tokio::time::sleep(Duration::from_millis(2)).await,
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    fn assert_touches_nothing(local: &Local, key: &Key) {
+        let outcomes = [
+            local.read(key, 9).map(drop),
+            local.list("", &|_| true).map(drop),
+            local.delete_all(&[key]),
+            local.rename_object(key, &Key::new("trash/object").unwrap()).map(drop),
+            local.swap(key, Some(b"same"), b"new", || true).map(drop),
+        ];
+        assert!(outcomes.into_iter().all(|outcome| outcome.unwrap_err().kind() == ErrorKind::Usage));
+    }
+
+    #[test]
+    fn a_handle_fails_once_its_name_leads_elsewhere() {
+        let top = tempfile::tempdir().unwrap();
+        let [first, second, link, away] = ["first", "second", "link", "away"].map(|name| top.path().join(name));
+        for root in [&first, &second] {
+            fs::create_dir(root).unwrap();
+            fs::write(root.join("object"), "same").unwrap();
+        }
+        symlink(&first, &link).unwrap();
+        let (key, [direct, linked]) =
+            (Key::new("object").unwrap(), [&first, &link].map(|it| Local::open_root(it).unwrap()));
+
+        fs::remove_file(&link).unwrap();
+        symlink(&second, &link).unwrap();
+        assert_touches_nothing(&linked, &key);
+        fs::rename(&first, &away).unwrap();
+        assert_touches_nothing(&direct, &key);
+        fs::rename(&second, &first).unwrap();
+        assert_touches_nothing(&direct, &key);
+
+        for root in [&first, &away] {
+            assert_eq!(fs::read_dir(root).unwrap().count(), 1);
+            assert_eq!(fs::read(root.join("object")).unwrap(), b"same");
         }
     }
-}
 
-fn is_absent(cause: &io::Error) -> bool {
-    matches!(cause.kind(), IoKind::NotFound | IoKind::NotADirectory)
-}
-
-fn no_such_directory(path: &Path) -> Error {
-    let nearest = path.ancestors().find(|ancestor| ancestor.is_dir()).unwrap_or(Path::new("."));
-    let entries = fs::read_dir(nearest).into_iter().flatten().flatten().filter(|entry| entry.path().is_dir());
-    let names: BTreeSet<String> = entries.map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
-    let shown: Vec<&str> = names.iter().take(30).map(String::as_str).collect();
-    let found = if shown.is_empty() { "no directories".to_owned() } else { shown.join(", ") };
-    let more = if names.len() > shown.len() { ", …" } else { "" };
-    Error::usage(format!("{} does not exist; {} holds: {found}{more}", path.display(), nearest.display()))
-}
-
-fn sync_directories(directories: impl IntoIterator<Item = PathBuf>) -> Result<()> {
-    let directories: Vec<PathBuf> = directories.into_iter().collect();
-    in_parallel(&directories, |path| {
-        File::open(path)
-            .and_then(|directory| directory.sync_all())
-            .map_err(|cause| Error::io("sync", path.display(), cause))
-    })
-}
-
-fn in_parallel<T: Sync>(items: &[T], work: impl Fn(&T) -> Result<()> + Sync) -> Result<()> {
-    let mut shares = items.chunks(items.len().div_ceil(SYNC_THREADS).max(2));
-    let own = shares.next().unwrap_or_default();
-    let work = &work;
-    std::thread::scope(|scope| {
-        let spawn =
-            |share| std::thread::Builder::new().spawn_scoped(scope, move || <[T]>::iter(share).try_for_each(work));
-        let helpers: Vec<_> = shares.map(spawn).collect();
-        own.iter().try_for_each(work)?;
-        helpers.into_iter().try_for_each(|helper| {
-            let helper = helper.map_err(|cause| Error::io("start", "a thread", cause))?;
-            helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        })
-    })
+    #[test]
+    fn a_swap_whose_lock_is_lost_writes_nothing() {
+        let (root, key) = (tempfile::tempdir().unwrap(), Key::new("head").unwrap());
+        let local = Local::open_root(root.path()).unwrap();
+        assert_eq!(local.swap(&key, None, b"new", || false).unwrap_err().kind(), ErrorKind::Locked);
+        assert!(local.read(&key, 9).unwrap().is_none());
+    }
 }

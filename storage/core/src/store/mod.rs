@@ -2,17 +2,27 @@
 //! Bulk data goes through [`crate::TaskIo`].
 
 mod answers;
+mod check;
+mod flock;
+mod heartbeat;
 mod key;
 mod local;
 mod location;
+mod locking;
 mod marker;
+mod mount;
+mod nfs;
 mod objects;
 mod options;
 mod ownership;
 mod probe;
 mod remote;
+mod root;
 mod s3;
 mod scratch;
+mod staging;
+mod syncing;
+mod temp_file;
 mod transport;
 pub(crate) mod uploads;
 mod walk;
@@ -25,34 +35,23 @@ use std::time::Duration;
 
 pub use answers::{Listed, Swap, Versioned};
 use bytes::Bytes;
+pub use check::{Finding, Verdict, check_store};
 pub use key::Key;
 use local::Local;
 pub use location::Location;
+pub use locking::SwapLock;
 use object_store::ObjectStore;
 use objects::Objects;
 pub use objects::{Request, tally_requests};
 pub use options::StoreOptions;
 use remote::Remote;
-pub(crate) use scratch::TempFile;
-
-use walk::Walk;
+pub(crate) use temp_file::TempFile;
 
 use crate::{Clock, Entropy, Error, Meter, Result};
 
-/// Keeps other local writers off a pointer until it is dropped. A remote store has conditional PUTs instead.
-pub struct SwapLock {
-    _held: Option<Box<dyn Send + Sync>>,
-}
-
-impl SwapLock {
-    const NONE: SwapLock = SwapLock { _held: None };
-
-    fn by(guard: impl Send + Sync + 'static) -> SwapLock {
-        SwapLock { _held: Some(Box::new(guard)) }
-    }
-}
-
 /// A handle on a directory or bucket. Clones share one client, its request limit and its counts.
+///
+/// It stays with the directory that it was opened on. Once its location leads elsewhere, calls fail with `Usage`.
 #[derive(Clone)]
 pub struct Store(Arc<Inner>, Option<Arc<Meter>>);
 
@@ -99,7 +98,7 @@ impl Store {
         &self.0.location
     }
 
-    /// The root, if the store is on a local disk.
+    /// The root without symbolic links, if the store is on a local disk.
     pub fn directory(&self) -> Option<&Path> {
         match self.backend() {
             Backend::Local(local) => Some(local.root()),
@@ -150,9 +149,7 @@ impl Store {
 
     /// The room on a local store's disk. Without a free inode there is none, however many blocks are free.
     pub fn free_bytes(&self) -> Option<u64> {
-        let disk = rustix::fs::statvfs(self.directory()?).ok()?;
-        let lacks_inodes = disk.f_files > 0 && disk.f_favail == 0;
-        Some(if lacks_inodes { 0 } else { disk.f_bavail.saturating_mul(disk.f_frsize) })
+        self.local().ok()?.free_bytes()
     }
 
     /// How many requests of a kind this store has been sent.
@@ -181,14 +178,22 @@ impl Store {
 
     /// Exactly the bytes of `range`, which must not be empty. An object that is missing or ends early is refused.
     pub async fn get_range(&self, key: &Key, range: Range<u64>) -> Result<Bytes> {
-        let bytes = self.0.objects.get_range(key, range).await?;
+        let bytes = match self.backend() {
+            Backend::Local(local) => {
+                self.count(Request::Get);
+                local.read_range(key, range)?.into()
+            }
+            Backend::Remote(_) => self.0.objects.get_range(key, range).await?,
+        };
         self.pay_for(bytes.len()).await;
         Ok(bytes)
     }
 
     /// An object's length, if it exists.
     pub async fn len_of(&self, key: &Key) -> Result<Option<u64>> {
-        self.0.objects.len_of(key).await
+        let Backend::Local(local) = self.backend() else { return self.0.objects.len_of(key).await };
+        self.count(Request::Head);
+        Ok(local.open(key)?.map(|(_, len)| len))
     }
 
     /// Every object below `prefix`, in key order. Names that no object can have are left out.
@@ -206,7 +211,7 @@ impl Store {
         let mut listed = match self.backend() {
             Backend::Local(local) => {
                 self.count(Request::List);
-                Walk { root: local.root(), is_own }.files(prefix)?
+                local.list(prefix, is_own)?
             }
             Backend::Remote(_) => self.0.objects.list(prefix).await?,
         };
@@ -219,8 +224,7 @@ impl Store {
         let mut names = match self.backend() {
             Backend::Local(local) => {
                 self.count(Request::List);
-                let entries = Walk { root: local.root(), is_own: &|_| !prefix.is_empty() }.entries(prefix)?;
-                entries.into_iter().filter(|(_, metadata)| metadata.is_dir()).map(|(key, _)| key.into()).collect()
+                local.directories(prefix)?.into_iter().map(String::from).collect()
             }
             Backend::Remote(_) => self.0.objects.directories(prefix).await?,
         };
@@ -230,18 +234,28 @@ impl Store {
 
     /// Succeeds also if the object is already gone.
     pub async fn delete(&self, key: &Key) -> Result<()> {
-        self.0.objects.delete(key).await
+        self.delete_all(std::iter::once(key)).await
     }
 
     /// Deletes side by side, in no order. After an error, any of the objects may be left.
     pub async fn delete_all(&self, keys: impl Iterator<Item = &Key>) -> Result<()> {
-        futures::future::try_join_all(keys.map(|key| self.delete(key))).await.map(drop)
+        let keys: Vec<&Key> = keys.collect();
+        let Backend::Local(local) = self.backend() else {
+            return futures::future::try_join_all(keys.into_iter().map(|key| self.0.objects.delete(key)))
+                .await
+                .map(drop);
+        };
+        keys.iter().for_each(|_| self.count(Request::Delete));
+        local.delete_all(&keys)?;
+        // Nothing on a disk waits, so a long collection could otherwise not be cancelled.
+        tokio::task::yield_now().await;
+        Ok(())
     }
 
     /// Takes the `flock` on `lock_file`, which the format's own writers take before they move a pointer.
     pub async fn lock(&self, lock_file: &Key) -> Result<SwapLock> {
         match self.backend() {
-            Backend::Local(local) => Ok(SwapLock::by(local.lock(lock_file).await?)),
+            Backend::Local(local) => locking::lock(local, lock_file).await,
             Backend::Remote(_) => Ok(SwapLock::NONE),
         }
     }
@@ -255,12 +269,22 @@ impl Store {
 
     /// As [`Store::lock`], for a lock that its owner holds for as long as it runs: `None` while it does.
     pub fn try_lock(&self, lock_file: &Key) -> Result<Option<SwapLock>> {
-        Ok(self.local()?.try_lock(lock_file)?.map(SwapLock::by))
+        locking::try_lock(self.local()?, lock_file)
     }
 
-    /// Whether such a lock is held, as far as can be seen without taking it.
+    /// Whether such a lock is held. Where the kernel does not tell, this takes a free lock for an instant.
     pub fn is_locked(&self, lock_file: &Key) -> Result<bool> {
-        self.local()?.is_locked(lock_file)
+        locking::is_locked(self.local()?, lock_file)
+    }
+
+    /// A key for a file that waits for its final name, and is ours while this handle lives. `name` must be unique.
+    pub fn staged_key(&self, name: &str) -> Result<Key> {
+        staging::key(self.local()?, name)
+    }
+
+    /// The staged files of processes that have ended, or whose scratch files have been cleared.
+    pub fn abandoned_staged_keys(&self) -> Result<Vec<Key>> {
+        staging::abandoned(self.local()?)
     }
 
     /// Durably gives local objects new names.
@@ -268,10 +292,10 @@ impl Store {
         self.local()?.rename_all(renames)
     }
 
-    /// As [`Store::lock`], for a pointer of our own, which needs no lock file.
+    /// As [`Store::lock`], for a pointer of our own, which no writer of the format locks.
     pub async fn lock_directory_of(&self, key: &Key) -> Result<SwapLock> {
         match self.backend() {
-            Backend::Local(local) => Ok(SwapLock::by(local.lock_directory_of(key).await?)),
+            Backend::Local(local) => locking::lock_own_pointer(local, key).await,
             Backend::Remote(_) => Ok(SwapLock::NONE),
         }
     }
@@ -279,7 +303,7 @@ impl Store {
     /// As [`Store::lock`], for a format whose lock on `key` is that `<key>.lock` exists.
     pub async fn lock_by_marker(&self, key: &Key) -> Result<SwapLock> {
         match self.backend() {
-            Backend::Local(local) => Ok(SwapLock::by(local.place_marker(key).await?)),
+            Backend::Local(local) => locking::place_marker(local, key).await,
             Backend::Remote(_) => Ok(SwapLock::NONE),
         }
     }
@@ -287,8 +311,7 @@ impl Store {
     /// Removes such a lock if a compactd has died holding it.
     pub fn clear_dead_marker(&self, key: &Key) {
         if let Backend::Local(local) = self.backend() {
-            // There usually is none.
-            let _ = marker::clear_dead(&local.marker_path(key));
+            locking::clear_dead_marker(local, key);
         }
     }
 
@@ -301,7 +324,7 @@ impl Store {
     /// Only S3 has a place for `metadata`.
     pub async fn swap_with_metadata(
         &self,
-        _held: &SwapLock,
+        held: &SwapLock,
         key: &Key,
         expected: Option<&Versioned>,
         bytes: &[u8],
@@ -310,7 +333,7 @@ impl Store {
         match self.backend() {
             Backend::Local(local) => {
                 self.count(Request::Put);
-                local.swap(key, expected.map(|object| object.bytes.as_ref()), bytes)
+                local.swap(key, expected.map(|object| object.bytes.as_ref()), bytes, || held.is_held())
             }
             Backend::Remote(remote) => remote.swap(key, expected, bytes, metadata).await,
         }
@@ -331,7 +354,9 @@ impl Store {
 
     /// Removes the scratch files of compactd processes that have died.
     pub fn clear_dead_scratch(&self) {
-        self.directory().into_iter().for_each(scratch::clear_dead);
+        if let Backend::Local(local) = self.backend() {
+            local.clear_dead_scratch();
+        }
     }
 
     /// A file without a name, so that not even SIGKILL leaves it behind.
@@ -340,7 +365,7 @@ impl Store {
             Backend::Local(local) => local.scratch_dir()?,
             Backend::Remote(remote) => remote.scratch_dir().to_owned(),
         };
-        tempfile::tempfile_in(&directory).map_err(|cause| Error::io("create a file in", directory.display(), cause))
+        temp_file::unnamed_in(&directory).map_err(|cause| Error::io("create a file in", directory.display(), cause))
     }
 
     pub(crate) async fn copy(&self, from: &Key, to: &Key) -> Result<()> {

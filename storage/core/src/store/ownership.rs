@@ -6,6 +6,8 @@ use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::Path;
 
+use super::flock;
+
 /// Those of the store's root directory.
 #[derive(Clone, Copy)]
 pub(super) struct Ownership {
@@ -55,10 +57,7 @@ impl Ownership {
                 self.apply(&file);
                 Ok(file)
             }
-            // Another user's file may be read-only to us, which is enough for `flock` on a local disk.
-            Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => {
-                File::options().write(true).open(path).or_else(|_| File::open(path))
-            }
+            Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => flock::open(path),
             Err(cause) => Err(cause),
         }
     }

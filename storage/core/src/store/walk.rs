@@ -8,8 +8,8 @@ use std::time::UNIX_EPOCH;
 
 use rustix::io::Errno;
 
-use super::Key;
 use super::answers::Listed;
+use super::{Key, nfs};
 use crate::{Error, Result};
 
 pub(super) fn listed(key: Key, metadata: &Metadata) -> Listed {
@@ -54,14 +54,16 @@ impl Walk<'_> {
     /// What is directly below `prefix`, without the names that no object can have.
     pub fn entries(&self, prefix: &str) -> Result<Vec<(Key, Metadata)>> {
         let mut entries = Vec::new();
-        let Some(directory) = self.unless_foreign(prefix, fs::read_dir(self.root.join(prefix)))? else {
-            return Ok(entries);
-        };
-        for entry in directory {
-            let entry = entry.map_err(|cause| Error::io("list", format!("{prefix}/"), cause))?;
+        let listing = nfs::retry_stale(|| fs::read_dir(self.root.join(prefix))?.collect::<io::Result<Vec<_>>>());
+        for entry in self.unless_foreign(prefix, listing)?.unwrap_or_default() {
             let Ok(name) = entry.file_name().into_string() else { continue };
+            if nfs::is_deleted_file(&name) {
+                continue;
+            }
             let Ok(key) = Key::new(if prefix.is_empty() { name } else { format!("{prefix}/{name}") }) else { continue };
-            if let Some(metadata) = self.unless_foreign(key.as_str(), fs::metadata(entry.path()))? {
+            if let Some(metadata) =
+                self.unless_foreign(key.as_str(), nfs::retry_stale(|| fs::metadata(entry.path())))?
+            {
                 entries.push((key, metadata));
             }
         }
