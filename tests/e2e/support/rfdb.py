@@ -232,5 +232,5 @@ class Database:
 
     def leftovers(self) -> list[Path]:
         """Files that a finished compactd should have removed."""
-        paths = (path for name in ("staged", "tmp") for path in self.root.glob(f"compactd/{name}/**/*"))
+        paths = (path for name in ("staged", "staging", "tmp") for path in self.root.glob(f"compactd/{name}/**/*"))
         return [path for path in paths if path.is_file()]

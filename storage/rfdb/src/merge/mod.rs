@@ -17,9 +17,6 @@ use crate::merge::inputs::{Digest, Input, Inputs};
 use crate::merge::winners::{StoredCopy, deleted_keys, winners};
 use crate::{planted, verify};
 
-/// Outputs wait here for their ids, which can only be chosen under the lock.
-pub const STAGED: &str = "compactd/staged";
-
 /// The body of an edit.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -97,7 +94,8 @@ pub async fn fold(task: &Task, io: &TaskIo, entropy: &Entropy) -> Result<Edit> {
     }
     let (mut staged, mut outputs) = (Vec::new(), Vec::new());
     for (output, descriptor) in merged {
-        let key = Key::new(format!("{STAGED}/{:016x}.seg", entropy.draw()))?;
+        // An output waits for its id, which can only be chosen under the lock.
+        let key = io.store().staged_key(&format!("{:016x}.seg", entropy.draw()))?;
         staged.push(io.keep(key.clone(), output).await?);
         outputs.push((key, descriptor));
     }

@@ -11,7 +11,6 @@ use compactd_storage::{Error, ErrorKind, Key, Result, ShardedJob, Store, Swap, S
 use serde::Serialize;
 
 use crate::codec::manifest::{self, Delta, Descriptor, INDEX, Index, LOCK, Manifest, POINTER, Pointer};
-use crate::merge::STAGED;
 use crate::publish::next_version::NextVersion;
 
 pub const LOCKED: &str =
@@ -76,8 +75,10 @@ pub async fn roll_back(store: &Store, _held: &SwapLock) -> Result<()> {
     store.delete(&key).await
 }
 
-/// A running compactd whose outputs go with these notices that before it commits, and merges again.
+/// Removes what ended processes have staged, but for the outputs that wait for an orchestrator.
 pub async fn clear_staged(store: &Store) -> Result<()> {
-    let (staged, awaited) = (store.list(STAGED).await?, ShardedJob::unpublished_outputs(store).await?);
-    store.delete_all(staged.iter().map(|listed| &listed.key).filter(|key| !awaited.contains(key))).await
+    // In this order, because a shard stores its result before it ends.
+    let abandoned = store.abandoned_staged_keys()?;
+    let awaited = ShardedJob::unpublished_outputs(store).await?;
+    store.delete_all(abandoned.iter().filter(|key| !awaited.contains(key))).await
 }

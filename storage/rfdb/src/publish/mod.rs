@@ -39,7 +39,7 @@ pub async fn publish(store: &Store, options: &Options, commit: Commit<'_>) -> Re
     {
         return Ok(Published::nothing(commit.edits));
     }
-    let documents = Documents::new(&options.entropy)?;
+    let documents = Documents::new(store, &options.entropy)?;
     let outcome = write_and_commit(store, &held, options, &documents, &current, &folded).await;
     drop(held);
     documents.discard(store).await;

@@ -8,7 +8,7 @@ use compactd_storage::{Entropy, Error, ErrorKind, Key, Result, Store, TaskIo};
 use serde::de::DeserializeOwned;
 
 use crate::codec::manifest::{self, Compaction, Delta, Descriptor, INDEX, Index, Kind, Manifest, Snapshot};
-use crate::merge::{Folded, STAGED};
+use crate::merge::Folded;
 use crate::{planted, verify};
 
 /// Where each document is staged.
@@ -30,8 +30,8 @@ pub struct NextVersion {
 }
 
 impl Documents {
-    pub fn new(entropy: &Entropy) -> Result<Documents> {
-        let staged = || Key::new(format!("{STAGED}/{:016x}.json", entropy.draw()));
+    pub fn new(store: &Store, entropy: &Entropy) -> Result<Documents> {
+        let staged = || store.staged_key(&format!("{:016x}.json", entropy.draw()));
         Ok(Documents { delta: staged()?, index: staged()?, full: staged()?, index_with_full: staged()? })
     }
 
@@ -139,7 +139,7 @@ fn delta_to(folded: &Folded, current: &Manifest, last_segment_id: u64, now: Dura
 }
 
 async fn read_back<T: DeserializeOwned>(store: &Store, key: &Key) -> Result<T> {
-    // Another compactd clears the staged files when it starts.
+    // Another compactd clears the staged files of a process that it takes for dead.
     let removed = || Error::new(ErrorKind::Expired, format!("{key} was removed before it could be published"));
     manifest::read(store, key).await?.ok_or_else(removed)
 }
