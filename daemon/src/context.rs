@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use compactd_actors::{CollectorSpec, DatasetId, DatasetSpec, Executor, Runtime, StatusRegistry, SystemSensor};
 use compactd_config::{Config, DatasetConfig, Sources};
-use compactd_storage::{Dataset, Entropy, Location, OpenOptions, Owner, Purpose, Result, SystemClock};
+use compactd_storage::{Dataset, Entropy, Error, Location, OpenOptions, Owner, Purpose, Result, SystemClock};
 use futures::FutureExt;
 
 use crate::cli::{Global, PolicyKeys, Target};
 use crate::idle_keys::IdleKeyLog;
+use crate::links::Links;
 use crate::{formats, logging};
 
 /// A `retention` under this draws a warning.
@@ -25,6 +26,8 @@ pub struct Context {
     idle_keys: IdleKeyLog,
     /// What counts for each store that the config names.
     pub retentions: BTreeMap<Location, Option<Duration>>,
+    /// Where their symbolic links led when that was worked out.
+    pub links: Links,
 }
 
 impl Target {
@@ -89,6 +92,7 @@ impl Context {
             sensor: Arc::new(SystemSensor::default()),
         };
         Ok(Context {
+            links: Links::of(&config),
             retentions: retentions(&config),
             config,
             runtime,
@@ -99,8 +103,14 @@ impl Context {
     }
 
     pub fn replace_config(&mut self, config: Config) {
-        self.retentions = retentions(&config);
         self.config = config;
+        self.follow_links();
+    }
+
+    /// Works out anew which datasets share a store, and so a collector and a retention.
+    pub fn follow_links(&mut self) {
+        self.links = Links::of(&self.config);
+        self.retentions = retentions(&self.config);
         self.warn_of_settings();
     }
 
@@ -176,12 +186,23 @@ impl Context {
 
     fn collector_spec(&self, location: &Location, retention: Option<Duration>) -> CollectorSpec {
         let (options, runtime) = (self.config.store.clone(), self.runtime.clone());
-        let opening = (location.clone(), options.clone());
+        let resolved = self.links.resolve(location);
+        let opening = (location.clone(), resolved.clone(), options.clone());
         let open = move || {
-            let ((location, options), runtime) = (opening.clone(), runtime.clone());
-            async move { Ok(formats::collection(&location, &options, &runtime).await?.0) }.boxed()
+            let ((location, resolved, options), runtime) = (opening.clone(), runtime.clone());
+            let open = async move {
+                let (collection, ..) = formats::collection(&location, &options, &runtime).await?;
+                match collection.store().directory() {
+                    // Another retention may count there, so that store gets a collector of its own.
+                    Some(root) if resolved != Location::Directory(root.to_owned()) => {
+                        Err(Error::usage(format!("{location} no longer leads to {resolved}")))
+                    }
+                    _ => Ok(collection),
+                }
+            };
+            open.boxed()
         };
-        CollectorSpec { location: location.resolved(), options, open: Arc::new(open), retention }
+        CollectorSpec { location: resolved, options, open: Arc::new(open), retention }
     }
 
     pub async fn open(&self) -> Result<Arc<dyn Dataset>> {

@@ -179,6 +179,8 @@ async fn keep_listing(location: Location, options: StoreOptions, limits: Limits,
 }
 
 async fn list(store: &mut Option<Store>, location: &Location, options: &StoreOptions) -> Result<Vec<String>> {
+    // The name of a directory may lead to another one by now, and opening it costs next to nothing.
+    store.take_if(|store| store.directory().is_some());
     let store = match store {
         Some(store) => store,
         None => store.insert(Store::open(location, options)?),

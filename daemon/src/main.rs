@@ -8,6 +8,7 @@ mod discovery;
 mod formats;
 mod http;
 mod idle_keys;
+mod links;
 mod logging;
 mod output;
 mod signals;

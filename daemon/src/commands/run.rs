@@ -47,6 +47,7 @@ pub async fn run(global: &Global, arguments: Run) -> Result<()> {
             () = &mut stop_requested => break,
             () = pipeline.stopped() => return Err(Error::unavailable("the supervisor stopped unexpectedly")),
             () = discovery.changed() => {}
+            () = context.links.changed() => context.follow_links(),
             _ = hangups.recv() => {
                 systemd::reloading();
                 reload(&mut context, arguments.sources().and_then(|sources| global.load(sources)));

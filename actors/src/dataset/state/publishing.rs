@@ -102,6 +102,7 @@ impl DatasetState {
         if self.settings.mode == Mode::OneShot {
             return self.exit(Err(error));
         }
+        self.survey_if_replaced(now, &error);
         let is_conflict = error.kind() == ErrorKind::Conflict;
         if is_conflict && self.settings.publish.after_quiet.is_some() {
             // Waiting for quiet is the back-off here.
@@ -175,9 +176,13 @@ impl DatasetState {
     }
 
     pub(super) fn lineage_measured(&mut self, now: Duration, outcome: Result<Option<Lineage>>) {
-        let Ok(lineage) = outcome else {
+        let lineage = match outcome {
+            Ok(lineage) => lineage,
             // A survey reads the same objects, and reports the error.
-            return self.lineage.failed(now);
+            Err(error) => {
+                self.survey_if_replaced(now, &error);
+                return self.lineage.failed(now);
+            }
         };
         self.lineage.measured(now, lineage, &self.settings, self.lease.is_lacking());
         if !self.lineage.wants_cut() {

@@ -77,6 +77,13 @@ impl DatasetState {
         }
     }
 
+    /// A directory that has been moved or replaced fails every call, until a survey has the dataset opened anew.
+    pub(super) fn survey_if_replaced(&mut self, now: Duration, error: &Error) {
+        if error.kind() == ErrorKind::Usage && self.settings.is_local {
+            self.surveys.start_by(now + ABSENT_RETRY_DELAY);
+        }
+    }
+
     fn survey_failed(&mut self, now: Duration, error: Error) {
         self.surveys.is_awaited = false;
         // What comes back under this name may be another dataset, even of another format.
