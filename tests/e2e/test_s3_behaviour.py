@@ -123,7 +123,9 @@ def test_a_link_that_crawls_is_not_cut_off_and_is_no_stall(remote, proxy, tmp_pa
             return replace(proxy.forward(request), seconds=3)
 
     proxy.hook = crawl
-    with daemon(tmp_path, dataset_config(remote.via(proxy.endpoint)), env=IMPATIENT, stall_timeout="2s") as running:
+    # A health sample would read a range of the bucket.
+    config = dataset_config(remote.via(proxy.endpoint)) | {"health_interval": "off"}
+    with daemon(tmp_path, config, env=IMPATIENT, stall_timeout="2s") as running:
         running.wait_for_metric("compactd_fragments", 4)
         assert running.scrape().total("compactd_failures_total") == 0
     # A download that is cut off would be resumed with a range.
@@ -224,7 +226,9 @@ def test_the_bucket_may_be_in_the_host_or_behind_a_path(s3_store, proxy, root, p
     script = "import dreamdb, sys; assert dreamdb.Dataset.open('main', backend=sys.argv[1]).count() == 80"
     subprocess.run([sys.executable, "-c", script, url], check=True)
 
-    for command in ("status", "compact", "verify", "check-store"):
+    # The lineage would keep the replaced buckets from being garbage.
+    report("compact", url, "--lineage-cut-share", 0)
+    for command in ("status", "verify", "check-store"):
         report(command, url)
     report("gc", url, *KEEP_NOTHING, "--delete")
 
