@@ -74,7 +74,8 @@ FAULTS = {
     "no_delete": (denying(lambda r: r.method == "DELETE" and "uploadId" not in r.target), {"delete": "warning"}),
     "if_match_ignored": (without("if-match"), {"conditional swap": "failed"}),
     "if_none_match_ignored": (without("if-none-match"), {"conditional swap": "failed"}),
-    "ranges_ignored": (without("range"), {"read": "failed", "multipart": "failed"}),
+    "ranges_ignored": (without("range"), {"read": "failed"}),
+    "no_get": (denying(lambda r: r.method in ("GET", "HEAD") and "list-type" not in r.target), {"read": "failed"}),
     "versioned": (keep_versions, {"versioning": "warning"}),
     "clock_behind": (run_slow, {"clock": "warning"}),
 }

@@ -1,5 +1,6 @@
 """A store that compactd shares with a writer who runs as another user."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -72,3 +73,16 @@ def test_another_user_appends_to_the_compacted_cells(fragmented, public_director
     as_root("chown", "-R", os.geteuid(), store.root)
     assert list(store.cells().values()) == [2, 2, 2, 2]
     assert len(reads.stored_anchors(store.open())) == 200
+
+
+def test_check_store_fails_a_user_to_whom_only_the_root_is_open(fragmented, public_directory):
+    binary = shutil.copy(BINARY, public_directory)
+    root = shutil.copytree(fragmented.root, public_directory / "store")
+    as_root("chown", "-R", f"{OWNER}:{GROUP}", root)
+    as_root("chmod", "-R", "0755", root)
+    as_root("chmod", "0777", root)
+
+    identity = [f"--reuid={COMPACTOR}", f"--regid={COMPACTOR}", "--clear-groups"]
+    output = as_root("setpriv", *identity, "sh", "-c", '! "$@"', "sh", binary, "check-store", root, "--json")
+
+    assert [check["check"] for check in json.loads(output)["checks"] if check["verdict"] == "failed"] == ["ownership"]

@@ -71,7 +71,12 @@ def test_white_space_and_empty_values_do_no_harm(remote, proxy, name, value):
     ("name", "value"),
     [
         ("AWS_ENDPOINT_URL", "127.0.0.1:1"),
+        ("AWS_ENDPOINT_URL", "http://127.0.0.1:1?x=1"),
         ("AWS_SESSION_TOKEN", "two\nlines"),
+        ("AWS_SESSION_TOKEN", "d\xfcmmy"),
+        ("AWS_ACCESS_KEY_ID", "\u201cdummy\u201d"),
+        ("AWS_TIMEOUT", "0s"),
+        ("AWS_CA_BUNDLE", __file__),
         ("AWS_SECRET_ACCESS_KEY", ""),
         ("AWS_REGION", "us east"),
         ("AWS_TIMEOUT", "30"),
@@ -103,6 +108,13 @@ def test_a_profile_gives_keys_region_and_endpoint(remote, proxy, env, tmp_path):
         "status", remote.url, env=env | chosen | {"AWS_ACCESS_KEY_ID": "own-key", "AWS_SECRET_ACCESS_KEY": "made-up"}
     )
     assert signers(proxy) == {("own-key", "eu-west-3")}
+
+
+def test_a_key_in_a_profile_that_no_header_can_hold_is_refused(remote, proxy, env, tmp_path):
+    (tmp_path / ".aws/credentials").write_text(keys("default", "d\xfcmmy"))
+
+    assert "not ASCII" in run("status", remote.url, env=env, expect=EXIT_FAILURE).error
+    assert proxy.requests == []
 
 
 def test_a_profile_that_does_not_exist_is_named(remote, env):

@@ -75,6 +75,11 @@ impl Location {
                 .map_err(|cause| Error::usage(format!("the URL's host is not valid: {cause}")))?;
             return Ok(Location::Bucket { origin: Some(origin), path: path.into() });
         }
+        if url.port().is_some() {
+            return Err(Error::usage(
+                "an s3:// URL names a bucket and has no port; use http://host:port/bucket/prefix",
+            ));
+        }
         let bucket = url.host_str().unwrap_or_default();
         if bucket.is_empty() || !bucket.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)) {
             return Err(Error::usage("the URL names no bucket; use s3://bucket/prefix or https://host/bucket/prefix"));
@@ -110,6 +115,11 @@ mod tests {
         assert_eq!(shown("s3://bucket/a/b/").unwrap(), "s3://bucket/a/b");
         assert_eq!(shown("HTTP://127.0.0.1:9000/bucket/").unwrap(), "http://127.0.0.1:9000/bucket");
         assert_eq!(shown("https://bucket.example/").unwrap(), "https://bucket.example");
+    }
+
+    #[test]
+    fn a_server_is_not_taken_for_a_bucket() {
+        assert!(shown("s3://127.0.0.1:9000/bucket").unwrap_err().to_string().contains("http://"));
     }
 
     #[test]

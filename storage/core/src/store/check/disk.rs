@@ -126,10 +126,20 @@ fn ownership(root: &Path, file: &TempFile) -> io::Result<Finding> {
         return Ok(Finding::failed(OWNERSHIP, detail, ACCESS_REMEDY));
     }
     Ok(match first_closed_directory(root) {
+        Some(closed) if is_of_the_writer(root, &store, &closed) => {
+            Finding::failed(OWNERSHIP, format!("cannot write in {}", closed.display()), ACCESS_REMEDY)
+        }
         // It may be none of the dataset's.
         Some(closed) => Finding::warning(OWNERSHIP, format!("cannot write in {}", closed.display()), ACCESS_REMEDY),
         None => Finding::ok(OWNERSHIP, format!("{created}, and the store's directories can be written")),
     })
+}
+
+/// What another user owns, or a file system shows of itself, such as `.zfs` or `.snapshots`, may be foreign.
+fn is_of_the_writer(root: &Path, store: &fs::Metadata, directory: &Path) -> bool {
+    let name = directory.strip_prefix(root).unwrap_or(directory).to_string_lossy();
+    let is_of_file_system = [".zfs", ".snap", ".ckpt"].iter().any(|start| name.starts_with(start));
+    !is_of_file_system && directory.metadata().is_ok_and(|found| found.uid() == store.uid())
 }
 
 /// Looks at those nearest to the root.

@@ -42,11 +42,10 @@ pub(super) async fn check(store: &Store, clock: &dyn Clock, entropy: &Entropy) -
 
     let stored = read_back(store, &key, FIRST).await;
     findings.push(judge(store, READ, &stored, "an object reads back as it was written", "s3:GetObject"));
-    findings.push(match stored {
-        Ok(stored) => conditional_swap(store, &key, &stored, entropy).await,
-        Err(_) => Finding::skipped(SWAP, "no object could be read"),
+    findings.extend(match stored {
+        Ok(stored) => [conditional_swap(store, &key, &stored, entropy).await, multipart(store, &upload_key).await],
+        Err(_) => [SWAP, MULTIPART].map(|check| Finding::skipped(check, "no object could be read")),
     });
-    findings.push(multipart(store, &upload_key).await);
     findings.push(delete(store, &[key, upload_key]).await);
     findings.extend([clock_skew(listed.ok().flatten(), written_at), versioning(store), scratch_space(store)]);
     Ok(findings)
@@ -61,8 +60,10 @@ fn judge<T>(store: &Store, check: &'static str, outcome: &Result<T>, detail: &st
         "let this user read and write the store's directory".to_owned()
     } else if error.kind() == ErrorKind::Usage {
         "check the URL".to_owned()
+    } else if error.is_denial() {
+        format!("check the credentials, which need {permission}")
     } else {
-        format!("check the URL, the network and the credentials, which need {permission}")
+        format!("check the URL, the network and the server's own answer; the credentials need {permission}")
     };
     Finding::failed(check, error.to_string(), remedy)
 }
@@ -109,7 +110,8 @@ async fn conditional_swap(store: &Store, key: &Key, stored: &Versioned, entropy:
     match trial.await {
         Ok(_) => Finding::ok(SWAP, "a create or a swap lands only if its condition holds"),
         Err(error) => {
-            let remedy = "use a store that enforces If-Match and If-None-Match, and no proxy that drops them or caches";
+            let remedy = "unless that is a passing fault, use a store that enforces If-Match and If-None-Match, \
+                and no proxy that drops them or caches";
             Finding::failed(SWAP, error.to_string(), remedy)
         }
     }
@@ -141,9 +143,10 @@ async fn multipart(store: &Store, key: &Key) -> Finding {
 async fn delete(store: &Store, keys: &[Key; 2]) -> Finding {
     let trial = async {
         store.delete_all(keys.iter()).await?;
-        match store.len_of(&keys[0]).await? {
-            None => Ok(()),
-            Some(_) => Err(Error::io("delete", &keys[0], "it is still there")),
+        match store.len_of(&keys[0]).await {
+            Ok(Some(_)) => Err(Error::io("delete", &keys[0], "it is still there")),
+            // A read that fails has a check of its own.
+            Ok(None) | Err(_) => Ok(()),
         }
     };
     let outcome = trial.await;
@@ -152,11 +155,11 @@ async fn delete(store: &Store, keys: &[Key; 2]) -> Finding {
         let _ = std::fs::remove_dir(root.join(probe::DIRECTORY));
     }
     match outcome {
-        Ok(()) => Finding::ok(DELETE, "an object can be deleted"),
+        Ok(()) => Finding::ok(DELETE, "an object under compactd/ can be deleted; collection needs that everywhere"),
         Err(error) => Finding::warning(
             DELETE,
             format!("compaction works, but `retention` and `gc` cannot: {error}"),
-            format!("allow s3:DeleteObject and s3:ListBucket, and remove what is left in {}/", probe::DIRECTORY),
+            format!("allow s3:DeleteObject, and remove what is left in {}/ and compactd/uploads/", probe::DIRECTORY),
         ),
     }
 }
@@ -190,6 +193,6 @@ fn scratch_space(store: &Store) -> Finding {
     }
     match store.scratch_file() {
         Ok(_) => Finding::ok(SCRATCH, "a file can be created for large outputs"),
-        Err(error) => Finding::failed(SCRATCH, error.to_string(), "set `store.scratch_dir` to a directory with room"),
+        Err(error) => Finding::failed(SCRATCH, error.to_string(), "set `store.scratch_dir` to a writable directory"),
     }
 }

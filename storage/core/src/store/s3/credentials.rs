@@ -154,6 +154,9 @@ impl Credentials {
 
     /// Remembers what has to be kept out of messages, and refuses what would make the client panic.
     fn vet(&self, credential: Arc<AwsCredential>) -> Result<Arc<AwsCredential>, String> {
+        if !std::iter::once(&credential.key_id).chain(&credential.token).all(|header| header.is_ascii()) {
+            return Err("the key's id or the token has a character that is not ASCII in it".to_owned());
+        }
         let mut secrets = self.secrets.lock();
         for secret in [&credential.key_id, &credential.secret_key].into_iter().chain(&credential.token) {
             if secret.contains(char::is_control) {

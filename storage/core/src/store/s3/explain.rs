@@ -47,6 +47,7 @@ pub(super) fn remedy(code: &str, source: Option<&str>) -> Option<String> {
             format!("the credentials are from {source}; `compactd check-store` shows what they may do")
         }
         (code, Some(source)) if is_about_credentials(code) => format!("check the credentials from {source}"),
+        ("NotImplemented", _) => "the server lacks this operation, or conditional writes (status 501)".to_owned(),
         ("RequestTimeTooSkewed", _) => "set this machine's clock".to_owned(),
         ("InvalidObjectState", _) => "the object is archived; restore it, and keep lifecycle rules off it".to_owned(),
         _ => return None,

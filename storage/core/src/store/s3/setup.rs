@@ -118,7 +118,11 @@ fn client_options(variables: &Variables, endpoint: Option<&str>) -> Result<Clien
     if let Some(path) = variables.get("AWS_CA_BUNDLE") {
         let refusal = |cause: String| Error::usage(format!("AWS_CA_BUNDLE names {path}: {cause}"));
         let bundle = std::fs::read(path).map_err(|cause| refusal(cause.to_string()))?;
-        for certificate in Certificate::from_pem_bundle(&bundle).map_err(|cause| refusal(causes(&cause)))? {
+        let certificates = Certificate::from_pem_bundle(&bundle).map_err(|cause| refusal(causes(&cause)))?;
+        if certificates.is_empty() {
+            return Err(refusal("it holds no certificate in PEM form".to_owned()));
+        }
+        for certificate in certificates {
             options = options.with_root_certificate(certificate);
         }
     }

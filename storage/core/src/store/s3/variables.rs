@@ -89,6 +89,7 @@ fn check(setting: Option<Setting>, value: &str) -> Result<(), &'static str> {
         return Err("has a line break, a control character or bytes that are not UTF-8 in it");
     }
     match setting {
+        Setting::Endpoint | Setting::S3Endpoint if value.contains('?') => Err("must not have a query"),
         Setting::Endpoint
         | Setting::S3Endpoint
         | Setting::StsEndpoint
@@ -98,6 +99,15 @@ fn check(setting: Option<Setting>, value: &str) -> Result<(), &'static str> {
             Err("must be a path that starts with /")
         }
         Setting::Region | Setting::DefaultRegion => check_region(value),
+        // These are sent in headers.
+        Setting::AccessKeyId | Setting::Token if !value.is_ascii() => {
+            Err("has a character that is not ASCII in it, such as a curly quote")
+        }
+        Setting::Client(ClientConfigKey::Timeout | ClientConfigKey::ConnectTimeout)
+            if humantime::parse_duration(value).is_ok_and(|limit| limit.is_zero()) =>
+        {
+            Err("must be longer than zero")
+        }
         _ => Ok(()),
     }
 }
