@@ -1,7 +1,7 @@
 //! Counts the bytes that an assignment moves, and holds it to the rate limits.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -13,7 +13,10 @@ use crate::{Pause, Throttle, Throttles, tally_progress};
 pub struct Meter {
     read: AtomicU64,
     written: AtomicU64,
-    spilled: AtomicU64,
+    work_steps: AtomicU64,
+    /// Bytes moved in scratch space by code that cannot wait. The assignment's next step pays for them.
+    unpaid_reads: AtomicUsize,
+    unpaid_writes: AtomicUsize,
     request_steps: Arc<AtomicU64>,
     /// A meter that counts along, such as the dataset's above an assignment's.
     parent: Option<Arc<Meter>>,
@@ -41,7 +44,7 @@ impl Meter {
 
     /// Rises for as long as the assignment is getting anywhere.
     pub fn progress(&self) -> u64 {
-        self.bytes_read() + self.bytes_written() + self.spilled.load(Relaxed) + self.request_steps.load(Relaxed)
+        self.bytes_read() + self.bytes_written() + self.work_steps.load(Relaxed) + self.request_steps.load(Relaxed)
     }
 
     /// Runs `work` so that a request of its own that is slow, but moves, counts as progress.
@@ -54,28 +57,34 @@ impl Meter {
         self.pause.is_on() || self.throttled_until.lock().is_some_and(|until| until >= Instant::now())
     }
 
-    pub(crate) async fn read(&self, bytes: usize) {
+    /// Counts bytes that have been read from the store, and waits for the rate limits.
+    pub async fn read(&self, bytes: usize) {
+        self.owe_read(bytes);
         self.add(bytes, |meter| &meter.read).await;
-        self.pay(&self.throttles.read, bytes).await;
     }
 
     pub(crate) async fn wrote(&self, bytes: usize) {
+        self.owe_write(bytes);
         self.add(bytes, |meter| &meter.written).await;
-        self.pay(&self.throttles.write, bytes).await;
     }
 
-    /// Notes bytes moved to or from scratch space.
-    pub async fn spilled(&self, bytes: usize) {
-        self.add(bytes, |meter| &meter.spilled).await;
-    }
-
-    /// Notes a step of computing, which moves no bytes but is progress too.
+    /// Notes a step of computing or spilling. It is progress, and waits for the rate limits if spills have passed them.
     pub async fn worked(&self) {
-        self.spilled(1).await;
+        self.add(1, |meter| &meter.work_steps).await;
     }
 
-    async fn pay(&self, throttle: &Throttle, bytes: usize) {
-        throttle.pay(bytes, |until| *self.throttled_until.lock() = Some(until)).await;
+    pub(crate) fn owe_read(&self, bytes: usize) {
+        self.unpaid_reads.fetch_add(bytes, Relaxed);
+    }
+
+    pub(crate) fn owe_write(&self, bytes: usize) {
+        self.unpaid_writes.fetch_add(bytes, Relaxed);
+    }
+
+    async fn pay(&self, throttle: &Throttle, unpaid: &AtomicUsize) {
+        if let bytes @ 1.. = unpaid.swap(0, Relaxed) {
+            throttle.pay(bytes, |until| *self.throttled_until.lock() = Some(until)).await;
+        }
     }
 
     async fn add(&self, bytes: usize, counter: fn(&Meter) -> &AtomicU64) {
@@ -85,5 +94,7 @@ impl Meter {
         // Local IO never suspends, so this is where an assignment can be cancelled.
         tokio::task::yield_now().await;
         self.pause.wait_until_off().await;
+        self.pay(&self.throttles.read, &self.unpaid_reads).await;
+        self.pay(&self.throttles.write, &self.unpaid_writes).await;
     }
 }

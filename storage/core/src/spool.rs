@@ -2,12 +2,16 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
-use crate::{Error, Result, Store};
+use crate::{Error, Meter, Result, Store};
 
-/// Bytes that are appended and read back later. Nothing of them outlives the process.
+/// Bytes that are appended and read back later, from [`crate::TaskIo::spool`]. Nothing of them outlives the process.
+///
+/// What goes to or from its file is held to the rate limits at the next metered step, such as [`Meter::worked`].
 pub struct Spool {
     store: Store,
+    meter: Arc<Meter>,
     memory_limit: usize,
     memory: Vec<u8>,
     file: Option<File>,
@@ -15,9 +19,8 @@ pub struct Spool {
 }
 
 impl Spool {
-    /// An empty spool that moves to the scratch space of `store` once it exceeds `memory_limit` bytes.
-    pub fn new(store: &Store, memory_limit: usize) -> Spool {
-        Spool { store: store.clone(), memory_limit, memory: Vec::new(), file: None, len: 0 }
+    pub(crate) fn new(store: &Store, meter: Arc<Meter>, memory_limit: usize) -> Spool {
+        Spool { store: store.clone(), meter, memory_limit, memory: Vec::new(), file: None, len: 0 }
     }
 
     /// The bytes appended so far, whether in memory or in the file.
@@ -52,7 +55,10 @@ impl Spool {
     /// Replaces bytes that were appended earlier.
     pub fn overwrite(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
         match &self.file {
-            Some(file) => file.write_all_at(bytes, offset).map_err(|cause| Error::io("write", "a scratch file", cause)),
+            Some(file) => {
+                self.meter.owe_write(bytes.len());
+                file.write_all_at(bytes, offset).map_err(|cause| Error::io("write", "a scratch file", cause))
+            }
             None => {
                 self.memory[offset as usize..][..bytes.len()].copy_from_slice(bytes);
                 Ok(())
@@ -64,6 +70,7 @@ impl Spool {
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         match &self.file {
             Some(file) => {
+                self.meter.owe_read(buffer.len());
                 file.read_exact_at(buffer, offset).map_err(|cause| Error::io("read", "a scratch file", cause))
             }
             None => {
@@ -78,5 +85,34 @@ impl Spool {
         let mut bytes = vec![0; (self.len - offset).min(limit as u64) as usize];
         self.read_at(offset, &mut bytes)?;
         Ok(bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::Instant;
+
+    use super::*;
+    use crate::{Location, StoreOptions, Throttles};
+
+    #[tokio::test(start_paused = true)]
+    async fn only_what_goes_through_the_file_is_held_to_the_rates() {
+        let root = tempfile::tempdir().unwrap();
+        let store = Store::open(&Location::Directory(root.path().to_owned()), &StoreOptions::default()).unwrap();
+        for (memory_limit, seconds) in [(1000, [0, 0]), (999, [10, 20])] {
+            let throttles = Arc::<Throttles>::default();
+            throttles.write.set(Some(100));
+            throttles.read.set(Some(50));
+            let meter = Meter::within(&Arc::default(), &throttles, &Arc::default());
+            let (mut spool, start) = (Spool::new(&store, meter.clone(), memory_limit), Instant::now());
+
+            spool.append(&[7; 1000]).unwrap();
+            meter.worked().await;
+            let writing = start.elapsed();
+            assert_eq!(spool.slice(0, 1000).unwrap(), [7; 1000]);
+            meter.worked().await;
+
+            assert_eq!([writing, start.elapsed() - writing].map(|time| time.as_secs_f64().round() as u64), seconds);
+        }
     }
 }

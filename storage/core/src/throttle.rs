@@ -54,9 +54,9 @@ impl Throttle {
 /// The rate limits of the whole process, one for each direction.
 #[derive(Debug, Default)]
 pub struct Throttles {
-    /// Paid for each byte that a task reads from a store.
+    /// Paid for each byte that a task reads from a store or from scratch space.
     pub read: Throttle,
-    /// Paid for each byte that a task writes to a store. Spills to scratch space are free.
+    /// Paid for each byte that a task writes to a store or to scratch space.
     pub write: Throttle,
 }
 

@@ -73,6 +73,11 @@ impl TaskIo {
         self.memory
     }
 
+    /// An empty buffer that moves to scratch space once it exceeds `memory_limit` bytes.
+    pub fn spool(&self, memory_limit: usize) -> Spool {
+        Spool::new(&self.store, self.meter.clone(), memory_limit)
+    }
+
     /// Starts reading an object that must be `len` bytes long. A remote store is read `window` bytes at a time.
     pub async fn open(&self, key: Key, len: u64, window: usize) -> Result<Reader> {
         let (actual, source) = match self.store.backend() {
@@ -114,6 +119,7 @@ impl TaskIo {
             let mut block = vec![0; COPY_STEP.min((len - offset) as usize)];
             reader.read(&mut block).await?;
             file.write_all(&block).map_err(|cause| Error::io("write", "a scratch file", cause))?;
+            self.meter.owe_write(block.len());
         }
         Ok(file)
     }
@@ -133,7 +139,7 @@ impl TaskIo {
     pub fn create(&self) -> Result<Output> {
         let target = match self.store.backend() {
             Backend::Local(local) => Target::File(local.temp_file()?),
-            Backend::Remote(_) => Target::Spool(Spool::new(&self.store, self.memory / 16)),
+            Backend::Remote(_) => Target::Spool(self.spool(self.memory / 16)),
         };
         Ok(Output { meter: self.meter.clone(), target, len: 0 })
     }

@@ -28,7 +28,7 @@ impl Output {
             // These bytes count as written when they are uploaded.
             Target::Spool(spool) => {
                 spool.append(bytes)?;
-                self.meter.spilled(bytes.len()).await;
+                self.meter.worked().await;
             }
         }
         self.len += bytes.len() as u64;

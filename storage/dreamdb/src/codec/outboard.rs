@@ -108,7 +108,7 @@ pub struct TreeHasher {
 
 impl TreeHasher {
     pub fn new(io: &TaskIo) -> TreeHasher {
-        let nodes = Spool::new(io.store(), (io.memory() / 32).min(8 << 20));
+        let nodes = io.spool((io.memory() / 32).min(8 << 20));
         TreeHasher { first: Vec::new(), values: Vec::new(), nodes, len: 0 }
     }
 

@@ -70,7 +70,7 @@ impl<'a> Sorter<'a> {
             self.runs.push(record)?;
         }
         self.runs.end_run()?;
-        self.io.meter().spilled(self.records.len() + self.vectors.len()).await;
+        self.io.meter().worked().await;
         self.records.clear();
         self.vectors.clear();
         Ok(())
@@ -144,12 +144,7 @@ struct Runs {
 
 impl Runs {
     fn new(io: &TaskIo) -> Runs {
-        let column = || Column {
-            spool: Spool::new(io.store(), 0),
-            pending: Vec::new(),
-            hasher: Default::default(),
-            run_start: 0,
-        };
+        let column = || Column { spool: io.spool(0), pending: Vec::new(), hasher: Default::default(), run_start: 0 };
         Runs { columns: [column(), column()], extents: Vec::new() }
     }
 

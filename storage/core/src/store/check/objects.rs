@@ -120,7 +120,8 @@ async fn conditional_swap(store: &Store, key: &Key, stored: &Versioned, entropy:
 async fn multipart(store: &Store, key: &Key) -> Finding {
     let Backend::Remote(_) = store.backend() else { return Finding::skipped(MULTIPART, "the store is not on S3") };
     let upload = async {
-        let (mut content, parts) = (Spool::new(store, FIRST.len()), Parts { size: FIRST.len(), overlap: 1 });
+        let (mut content, parts) =
+            (Spool::new(store, Default::default(), FIRST.len()), Parts { size: FIRST.len(), overlap: 1 });
         content.append(FIRST)?;
         let (objects, create) = (&store.0.objects, object_store::PutMode::Create);
         if let Swap::Unknown(error) =

@@ -105,7 +105,7 @@ impl Feed {
                 spool.read_at(extent.offset, buffer)?;
                 extent.offset += buffer.len() as u64;
                 hasher.update(buffer);
-                meter.spilled(buffer.len()).await;
+                meter.worked().await;
             }
         }
         Ok(())
