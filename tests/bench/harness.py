@@ -7,7 +7,7 @@ import signal
 import statistics
 import subprocess
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
 from pathlib import Path
@@ -61,6 +61,11 @@ def _launch(*command: object) -> tuple[Cost, list[str]]:
 
 def compactd(url: str, *flags: str, binary: Path = BINARY, wrapper: Sequence[str] = ()) -> Cost:
     return _launch(*wrapper, binary, "compact", url, *flags)[0]
+
+
+def command(*arguments: object, variables: Mapping[str, str]) -> Cost:
+    """Any command of compactd."""
+    return _launch("/usr/bin/env", *(f"{name}={value}" for name, value in variables.items()), BINARY, *arguments)[0]
 
 
 def sdk(url: str, limit_seconds: int = 0) -> Cost:
