@@ -26,6 +26,9 @@ pub fn read(section: &mut Section, mut policy: Policy) -> Result<(Policy, Vec<St
         |text| Ok(or_off(count(1))(text)?.or(Some(usize::MAX))),
     )?;
     section.read("settle_after", &mut policy.settle_after, or_off(nonzero_duration))?;
+    if policy.strategy == Strategy::Bounded && policy.max_fragments == Some(usize::MAX) {
+        return Err(section.error("max_fragments", "cannot be off with `bounded`, which would then never merge"));
+    }
     if policy.leftover_threshold.is_some_and(|threshold| threshold > policy.segments_per_merge) {
         return Err(section.error("leftover_threshold", "must not be more than `segments_per_merge`"));
     }
@@ -39,7 +42,7 @@ pub fn is_used(key: &str, strategy: Strategy) -> bool {
         "segments_per_merge" | "leftover_threshold" => matches!(strategy, Strategy::Tiered | Strategy::TimeWindow),
         "level0_trigger" | "level_size_ratio" => strategy == Strategy::Leveled,
         "window" | "anchor_unit" => strategy == Strategy::TimeWindow,
-        "output_size" | "output_size_growth" => strategy != Strategy::Full,
+        "output_size" | "output_size_growth" => !matches!(strategy, Strategy::Full | Strategy::Bounded),
         _ => true,
     }
 }

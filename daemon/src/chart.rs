@@ -4,7 +4,7 @@ use compactd_policy::Strategy;
 use compactd_policy::simulation::{Outcome, Step};
 
 /// Told apart with any kind of colour vision, in the order of the strategies.
-const COLOURS: [&str; 4] = ["#d55e00", "#0072b2", "#009e73", "#cc79a7"];
+const COLOURS: [&str; Strategy::ALL.len()] = ["#d55e00", "#0072b2", "#009e73", "#cc79a7", "#000000"];
 const WIDTH: f64 = 360.0;
 const HEIGHT: f64 = 220.0;
 const TOP: f64 = 40.0;

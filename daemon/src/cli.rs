@@ -240,7 +240,7 @@ pub struct Selection {
     /// Only this field, by modality or by name
     #[arg(long, visible_alias = "field")]
     pub modality: Option<String>,
-    /// full, tiered, leveled or time-window
+    /// full, tiered, leveled, time-window or bounded
     #[arg(long, default_value = "full")]
     pub strategy: String,
     /// With `full`: take cells that have more fragments than this. RFDB: the level-0 segments that a shard needs

@@ -3,10 +3,12 @@
 //! No format has to store a fragment's level: it follows from the fragment's size, relative to the smallest in its
 //! group. So a strategy behaves the same for appends of a kilobyte and of a gigabyte.
 
+mod bounded;
 mod full;
 mod leveled;
 mod limits;
 mod model;
+pub mod optimum;
 mod planner;
 mod ranking;
 mod settings;

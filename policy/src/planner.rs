@@ -1,6 +1,6 @@
 //! Turns one group into merges.
 
-use crate::{Group, Merge, Moment, Policy, Strategy, full, leveled, limits, tiered, time_window};
+use crate::{Group, Merge, Moment, Policy, Strategy, bounded, full, leveled, limits, tiered, time_window};
 
 /// The fragments that may be merged, smallest first. The order depends only on the fragments, not on how the
 /// format lists them.
@@ -24,6 +24,7 @@ pub fn plan_group(group: &Group, policy: &Policy, moment: Moment) -> Vec<Merge> 
         Strategy::Tiered => tiered::plan(group, &candidates, policy),
         Strategy::Leveled => leveled::plan(group, &candidates, policy),
         Strategy::TimeWindow => time_window::plan(group, &candidates, policy, moment),
+        Strategy::Bounded => bounded::plan(group, &candidates, policy.ceiling().unwrap_or(usize::MAX)),
     };
     if let Some(ceiling) = policy.ceiling() {
         merges = limits::enforce_ceiling(group, &candidates, merges, ceiling);

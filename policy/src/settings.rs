@@ -17,11 +17,14 @@ pub enum Strategy {
     Leveled,
     /// Tiers the open window of time, and merges a closed one once.
     TimeWindow,
+    /// Merges only at the ceiling, and then as little as is cheapest in the long run.
+    Bounded,
 }
 
 impl Strategy {
     /// In the order in which messages list them.
-    pub const ALL: [Strategy; 4] = [Strategy::Full, Strategy::Tiered, Strategy::Leveled, Strategy::TimeWindow];
+    pub const ALL: [Strategy; 5] =
+        [Strategy::Full, Strategy::Tiered, Strategy::Leveled, Strategy::TimeWindow, Strategy::Bounded];
 
     /// The spelling in the config and on the command line.
     pub fn name(self) -> &'static str {
@@ -30,6 +33,7 @@ impl Strategy {
             Strategy::Tiered => "tiered",
             Strategy::Leveled => "leveled",
             Strategy::TimeWindow => "time-window",
+            Strategy::Bounded => "bounded",
         }
     }
 }
@@ -78,7 +82,7 @@ pub struct Policy {
     pub output_size: u64,
     /// The factor by which `output_size` grows with each further level.
     pub output_size_growth: usize,
-    /// A ceiling on a group's fragments; `None` for the strategy's default, which only tiered and leveled have.
+    /// A ceiling on a group's fragments; `None` for the strategy's default, which full and time-window lack.
     pub max_fragments: Option<usize>,
     /// A group is compacted fully once nobody has committed for this long; `None` for never.
     pub settle_after: Option<Duration>,
@@ -114,6 +118,7 @@ impl Policy {
         self.max_fragments.or(match self.strategy {
             Strategy::Tiered => Some((2 * self.segments_per_merge).max(16)),
             Strategy::Leveled => Some((2 * self.level0_trigger).max(16)),
+            Strategy::Bounded => Some(16),
             // A default would override the threshold, or merge closed windows with each other.
             Strategy::Full | Strategy::TimeWindow => None,
         })

@@ -5,6 +5,7 @@ use std::time::Duration;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use crate::optimum::EqualAppends;
 use crate::{Fragment, Group, Merge, Moment, Policy, Span, plan_group};
 
 /// Cells behave alike, so more than these only take longer.
@@ -106,6 +107,19 @@ impl Workload {
         }
     }
 
+    /// The mean cell of a run that has appended so many `fragments` and `bytes`, and left `groups`.
+    fn evened_out(&self, groups: &[Group], fragments: usize, bytes: f64) -> Option<EqualAppends> {
+        let cells = groups.iter().filter(|group| !group.fragments.is_empty()).count();
+        let appends = fragments.checked_div(cells)?;
+        let is_within_capacity = |group: &Group| group.bytes() <= self.capacity / 2;
+        groups.iter().all(is_within_capacity).then(|| EqualAppends {
+            appends,
+            appends_per_round: (self.appends_per_round as f64 * appends as f64 / self.appends as f64).round().max(1.0)
+                as usize,
+            header_share: self.header_bytes as f64 * fragments as f64 / bytes,
+        })
+    }
+
     fn fragment(&self, size: u64, span: Span, identity: u64) -> Fragment {
         let bytes = self.header_bytes.saturating_add((size as f64 * self.bytes_per_size) as u64);
         Fragment { size, span, identity, bytes, is_held: false }
@@ -130,6 +144,11 @@ pub struct Outcome {
     pub mean_fragments: f64,
     /// The most fragments that any cell had at any time.
     pub worst_fragments: usize,
+    /// The policy's ceiling, or else the most fragments that it left in a cell after a round.
+    pub ceiling: usize,
+    /// The least write amplification within that ceiling, had all appends been equal. `None` if the run is too long,
+    /// or if fragments became so large that they no longer count.
+    pub optimum: Option<f64>,
     /// Summed over all cells and rounds.
     pub merges: u64,
     /// One for each append, in order.
@@ -142,6 +161,7 @@ pub fn simulate(workload: &Workload, policy: &Policy) -> Outcome {
     let anchors_per_append = (workload.append_interval.as_nanos() / policy.anchor_unit.as_nanos().max(1)).max(1) as u64;
     let mut groups: Vec<Group> = Vec::new();
     let (mut outcome, mut appended, mut rewritten, mut identities) = (Outcome::default(), 0.0, 0.0, 0..);
+    let (mut fresh_fragments, mut most_left) = (0, 1);
     for append in 0..workload.appends {
         let slot = if random.random_bool(workload.late_share) { random.random_range(0..=append) } else { append };
         let first = (slot as u64).saturating_mul(anchors_per_append);
@@ -151,6 +171,7 @@ pub fn simulate(workload: &Workload, policy: &Policy) -> Outcome {
         for (group, size) in groups.iter_mut().zip(sizes).filter(|(_, size)| *size > 0) {
             let fragment = workload.fragment(size, span, identities.next().unwrap_or(0));
             appended += fragment.bytes as f64;
+            fresh_fragments += 1;
             group.fragments.push(fragment);
         }
 
@@ -169,10 +190,15 @@ pub fn simulate(workload: &Workload, policy: &Policy) -> Outcome {
                 rewritten +=
                     apply(group, &merges, |size, span| workload.fragment(size, span, identities.next().unwrap_or(0)))
                         as f64;
+                most_left = most_left.max(group.fragments.len());
             }
         }
         outcome.write_amplification = rewritten / appended.max(1.0);
     }
+    outcome.ceiling = policy.ceiling().filter(|&ceiling| ceiling < usize::MAX).unwrap_or(most_left);
+    outcome.optimum = workload
+        .evened_out(&groups, fresh_fragments, appended)
+        .and_then(|equal_appends| equal_appends.least_rewriting(outcome.ceiling));
     outcome
 }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use compactd_policy::optimum::EqualAppends;
 use compactd_policy::simulation::{Shape, Workload, apply, simulate};
 use compactd_policy::{Fragment, Group, Merge, Moment, Policy, Span, Strategy, plan_group, rank};
 use proptest::prelude::{Just, ProptestConfig, prop, prop_assert, prop_assert_eq, prop_compose, proptest};
@@ -137,6 +138,58 @@ fn tiered_stays_within_its_bounds_for_appends_of_any_size() {
         assert!(outcome.write_amplification <= 4.0, "{rows}: {}", outcome.write_amplification);
         assert!(outcome.worst_fragments <= 20, "{rows}: {}", outcome.worst_fragments);
     }
+}
+
+/// The bytes rewritten per byte appended after each append, with the ceiling checked on the way.
+fn rewriting(strategy: Strategy, ceiling: usize, sizes: impl Iterator<Item = u64>) -> Vec<f64> {
+    let policy = Policy { max_fragments: Some(ceiling), ..Policy::new(strategy) };
+    let mut group = Group { capacity: u64::MAX, ..Group::default() };
+    let (mut appended, mut rewritten, mut identities) = (0, 0, 0..);
+    let mut next = |size, span| Fragment { bytes: size, ..fragment(size, span, identities.next().unwrap()) };
+    let append = |(size, anchor)| {
+        group.fragments.push(next(size, Span { first: anchor, last: anchor }));
+        let merges = plan_group(&group, &policy, at_hour(0));
+        rewritten += apply(&mut group, &merges, &mut next);
+        appended += size;
+        assert!(group.fragments.len() <= ceiling);
+        rewritten as f64 / appended as f64
+    };
+    sizes.zip(0..).map(append).collect()
+}
+
+#[test]
+fn bounded_stays_near_the_optimum_for_equal_appends_of_any_size() {
+    for (ceiling, most) in [(4, 1.15), (8, 1.25), (16, 1.5)] {
+        let lengths = (300..=2000).step_by(100);
+        let least =
+            |appends| EqualAppends { appends, appends_per_round: 1, header_share: 0.0 }.least_rewriting(ceiling);
+        let optima: Vec<(usize, f64)> = lengths.map(|appends| (appends, least(appends).unwrap())).collect();
+        for size in [1, 520, 1 << 30] {
+            let run = rewriting(Strategy::Bounded, ceiling, std::iter::repeat_n(size, 2000));
+            let ratios: Vec<f64> = optima.iter().map(|(appends, optimum)| run[appends - 1] / optimum).collect();
+            let mean = ratios.iter().sum::<f64>() / ratios.len() as f64;
+            assert!(mean <= most && ratios.iter().all(|ratio| *ratio >= 1.0), "ceiling {ceiling}: {ratios:?}");
+        }
+    }
+}
+
+#[test]
+fn bounded_rewrites_less_than_tiered_for_uneven_and_bursty_appends() {
+    let uneven = |append: u64| (10.0 * 100f64.powf((append * append * 7919 % 1009) as f64 / 1009.0)) as u64;
+    let bursty = |append: u64| if append % 50 < 10 { 500 } else { 10 };
+    for ceiling in [4, 8, 16] {
+        for size_of in [uneven, bursty] {
+            let [bounded, tiered] = [Strategy::Bounded, Strategy::Tiered]
+                .map(|strategy| rewriting(strategy, ceiling, (0..2000).map(size_of))[300..].iter().sum::<f64>());
+            assert!(bounded < tiered, "ceiling {ceiling}: {bounded} against {tiered}");
+        }
+    }
+}
+
+#[test]
+fn bounded_takes_a_backlog_in_one_merge_and_spares_a_large_fragment() {
+    let group = group_of((0..100).map(|n| (100, n, n)).chain([(400_000, 0, 0)]));
+    assert_eq!(input_counts(&group, &Policy::new(Strategy::Bounded), at_hour(0)), [100]);
 }
 
 #[test]

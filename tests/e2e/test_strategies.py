@@ -25,8 +25,8 @@ def simulate(*args):
     return {outcome["strategy"]: outcome for outcome in report("simulate", *args)["strategies"]}
 
 
-@pytest.mark.parametrize("rows", [2, 200])
-def test_tiered_rewrites_little_over_200_appends_as_the_simulator_predicts(store, rows):
+@pytest.mark.parametrize(("strategy", "rows"), [("tiered", 2), ("tiered", 200), ("bounded", 200)])
+def test_200_appends_are_rewritten_little_as_the_simulator_predicts(store, strategy, rows):
     datasets.raw(store, [], lsh_bits=1)
     appended = rewritten = worst = 0
     compacted = set()
@@ -36,7 +36,7 @@ def test_tiered_rewrites_little_over_200_appends_as_the_simulator_predicts(store
         fresh = set(store.buckets())
         appended += sum(bucket.size for bucket in fresh - compacted)
         worst = max(worst, store.worst_cell())
-        run("compact", store.url, "--strategy", "tiered")
+        run("compact", store.url, "--strategy", strategy)
         compacted = set(store.buckets())
         rewritten += sum(bucket.size for bucket in compacted - fresh)
 
@@ -44,7 +44,7 @@ def test_tiered_rewrites_little_over_200_appends_as_the_simulator_predicts(store
     assert worst <= 20
     assert len(reads.stored_anchors(store.open())) == 200 * rows
     workload = ["--appends", 200, "--cells", 2, "--rows", rows, "--record-bytes", RECORD_BYTES]
-    predicted = simulate(*workload, "--header-bytes", HEADER_BYTES, "--strategy", "tiered")["tiered"]
+    predicted = simulate(*workload, "--header-bytes", HEADER_BYTES, "--strategy", strategy)[strategy]
     assert predicted["write_amplification"] == pytest.approx(rewritten / appended, rel=0.15)
 
 
@@ -140,12 +140,28 @@ def test_simulate_compares_all_strategies_repeatably_and_draws_them(tmp_path):
 
     outcomes = simulate(*workload, "--svg", chart)
 
-    assert list(outcomes) == ["full", "tiered", "leveled", "time-window"]
+    assert list(outcomes) == ["full", "tiered", "leveled", "time-window", "bounded"]
     assert outcomes == simulate(*workload)
     assert outcomes["full"]["write_amplification"] > outcomes["tiered"]["write_amplification"]
     assert outcomes["full"]["mean_fragments"] < outcomes["tiered"]["mean_fragments"]
     labels, table = " ".join(ElementTree.parse(chart).getroot().itertext()), run("simulate", *workload).stdout
     assert all(strategy in labels and strategy in table for strategy in outcomes)
+
+
+def test_simulate_shows_what_each_ceiling_costs_at_best():
+    outcomes = simulate("--appends", 300, "--cells", 1, "--rows", 10, "--policy", "max_fragments=4")
+
+    best = outcomes["bounded"]["optimal_write_amplification"]
+    assert {(outcome["ceiling"], outcome["optimal_write_amplification"]) for outcome in outcomes.values()} == {(4, best)}
+    assert best <= outcomes["bounded"]["write_amplification"] < outcomes["tiered"]["write_amplification"]
+    # Nothing is cheaper than the only way to keep one fragment.
+    full = simulate("--appends", 300, "--cells", 1, "--rows", 10)["full"]
+    assert (full["ceiling"], full["optimal_write_amplification"]) == (1, pytest.approx(full["write_amplification"]))
+
+
+def test_bounded_needs_its_ceiling(fragmented):
+    error = run("compact", fragmented.url, *flags("bounded", max_fragments="off"), expect=EXIT_USAGE).error
+    assert "max_fragments" in error
 
 
 def test_simulate_takes_its_shape_from_a_dataset_without_writing_to_it(fragmented):

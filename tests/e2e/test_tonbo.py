@@ -45,9 +45,9 @@ def small(original, tmp_path):
     return replace(original, store=store, model=dict(original.model), deleted=set(original.deleted))
 
 
-@pytest.mark.parametrize("strategy", ["full", "tiered", "leveled", "time-window"])
+@pytest.mark.parametrize("strategy", ["full", "tiered", "leveled", "time-window", "bounded"])
 def test_each_strategy_keeps_the_latest_version_of_every_key(table, strategy):
-    policy = ["--policy=window=10s"] if strategy == "time-window" else []
+    policy = {"time-window": ["--policy=window=10s"], "bounded": ["--policy=max_fragments=4"]}.get(strategy, [])
     with table.host() as host:
         for window in range(2):
             table.fragment(host, ssts=5, rows=1800, keys=4000, base=window * 100 * SECOND)

@@ -33,17 +33,23 @@ pub async fn run(global: &Global, arguments: Simulate) -> Result<()> {
             "mean_fragments": outcome.mean_fragments,
             "worst_fragments": outcome.worst_fragments,
             "merges": outcome.merges,
+            "ceiling": outcome.ceiling,
+            "optimal_write_amplification": outcome.optimum,
         })
     };
     output::report(context.json, &json!({"strategies": outcomes.iter().map(entry).collect::<Vec<_>>()}), || {
-        let mut rows = vec![header(["strategy", "write amplification", "mean fragments per read", "worst"])];
+        let mut rows =
+            vec![header(["strategy", "write amplification", "mean fragments per read", "worst", "ceiling", "optimum"])];
         rows.extend(outcomes.iter().map(|(strategy, outcome)| {
             let (amplification, mean) =
                 (format!("{:.2}", outcome.write_amplification), format!("{:.1}", outcome.mean_fragments));
-            vec![strategy.to_string(), amplification, mean, outcome.worst_fragments.to_string()]
+            let optimum = outcome.optimum.map_or("-".to_owned(), |optimum| format!("{optimum:.2}"));
+            let [worst, ceiling] = [outcome.worst_fragments, outcome.ceiling].map(|count| count.to_string());
+            vec![strategy.to_string(), amplification, mean, worst, ceiling, optimum]
         }));
         output::table(1, &rows)
             + "\nWrite amplification is bytes rewritten per byte appended. Reads are counted after each append."
+            + "\nThe optimum is the least write amplification within that ceiling, for equal appends."
     })
 }
 
