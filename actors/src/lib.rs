@@ -28,6 +28,7 @@ mod settings;
 mod stall_guard;
 mod status;
 mod supervisor;
+mod turns;
 mod worker;
 
 pub use executor::Executor;

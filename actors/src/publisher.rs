@@ -8,7 +8,6 @@ use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::time::{Instant, sleep};
 
 use crate::backoff::back_off;
-use crate::executor::Executor;
 use crate::runtime::Reply;
 use crate::stall_guard::StallGuard;
 use crate::status::DatasetEntry;
@@ -43,6 +42,12 @@ pub struct Publication {
     pub may_cut_lineage: bool,
 }
 
+/// A cut cannot wait behind the publishes of other datasets.
+pub struct PublisherCalls {
+    pub publishes: StallGuard,
+    pub cuts: StallGuard,
+}
+
 #[derive(Clone)]
 pub struct Publisher {
     pub entropy: Entropy,
@@ -51,31 +56,31 @@ pub struct Publisher {
 
 impl Actor for Publisher {
     type Msg = PublisherMessage;
-    type State = StallGuard;
-    type Arguments = Executor;
+    type State = PublisherCalls;
+    type Arguments = PublisherCalls;
 
     async fn pre_start(
         &self,
         _: ActorRef<PublisherMessage>,
-        executor: Executor,
-    ) -> Result<StallGuard, ActorProcessingErr> {
-        Ok(StallGuard::new(executor))
+        calls: PublisherCalls,
+    ) -> Result<PublisherCalls, ActorProcessingErr> {
+        Ok(calls)
     }
 
     async fn handle(
         &self,
         _: ActorRef<PublisherMessage>,
         message: PublisherMessage,
-        calls: &mut StallGuard,
+        calls: &mut PublisherCalls,
     ) -> Result<(), ActorProcessingErr> {
         let (PublisherMessage { dataset, timeout, request }, publisher) = (message, self.clone());
         match request {
             Request::Publish(publication, reply) => {
                 let publish = async move { Ok(publisher.publish(&*dataset, &publication).await) };
-                reply(calls.run(timeout, publish).await.unwrap_or_else(|error| (Err(error), 0)));
+                reply(calls.publishes.run(timeout, publish).await.unwrap_or_else(|error| (Err(error), 0)));
             }
             Request::CutLineage(reply) => {
-                reply(calls.run(timeout, async move { publisher.cut_lineage(&*dataset).await }).await);
+                reply(calls.cuts.run(timeout, async move { publisher.cut_lineage(&*dataset).await }).await);
             }
         }
         Ok(())

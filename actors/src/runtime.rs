@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use compactd_storage::{Clock, Entropy, Owner};
+use compactd_storage::{Clock, Entropy, Owner, Throttles};
 
 use crate::executor::Executor;
 use crate::pressure::Sensor;
@@ -21,6 +21,8 @@ pub struct Runtime {
     pub status: StatusRegistry,
     /// Measures the machine's load.
     pub sensor: Arc<dyn Sensor>,
+    /// The rate limits. The worker pool sets them, and samples and collectors keep to them too.
+    pub throttles: Arc<Throttles>,
     /// The name under which leases are taken.
     pub owner: Owner,
 }

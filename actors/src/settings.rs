@@ -67,6 +67,8 @@ pub struct Limits {
     pub read_rate: Option<u64>,
     /// Bytes per second that all workers together may write; `None` for no limit.
     pub write_rate: Option<u64>,
+    /// The least nice value of the daemon's workers, from 0 to 19.
+    pub worker_nice: u8,
     /// A survey, task or publish that gets nowhere for this long is given up and tried again.
     pub stall_timeout: Duration,
     /// When new work waits for the machine's other users.
@@ -84,6 +86,7 @@ impl Default for Limits {
             memory_budget: 512 << 20,
             read_rate: None,
             write_rate: None,
+            worker_nice: 10,
             stall_timeout: Duration::from_secs(300),
             pressure: PressureRules::default(),
             space_scan_interval: Some(Duration::from_secs(6 * 3600)),

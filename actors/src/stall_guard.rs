@@ -9,6 +9,7 @@ use futures::FutureExt;
 use tokio::sync::Semaphore;
 
 use crate::executor::{Executor, catching_panics};
+use crate::turns::Turns;
 
 /// Runs one kind of call for one dataset.
 #[derive(Clone)]
@@ -16,11 +17,17 @@ pub struct StallGuard {
     executor: Executor,
     /// A thread that is stuck in a system call cannot be cancelled. This bounds how many one dead mount can take.
     threads: Arc<Semaphore>,
+    turns: Turns,
 }
 
 impl StallGuard {
     pub fn new(executor: Executor) -> StallGuard {
-        StallGuard { executor, threads: Arc::new(Semaphore::new(4)) }
+        StallGuard::taking_turns(executor, &Turns::new(Semaphore::MAX_PERMITS))
+    }
+
+    /// The wait for one of `turns` is no stall.
+    pub fn taking_turns(executor: Executor, turns: &Turns) -> StallGuard {
+        StallGuard { executor, threads: Arc::new(Semaphore::new(4)), turns: turns.clone() }
     }
 
     /// Fails once `work` has sent no request and moved no byte for `timeout`, or if it panics.
@@ -34,6 +41,15 @@ impl StallGuard {
 
     /// The same for work that may have to wait for `meter`, which is no stall.
     pub async fn run_metered<T: Send + 'static>(
+        &self,
+        timeout: Duration,
+        meter: &Meter,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        self.turns.take(self.watch(timeout, meter, Box::pin(work))).await
+    }
+
+    async fn watch<T: Send + 'static>(
         &self,
         timeout: Duration,
         meter: &Meter,

@@ -4,16 +4,15 @@
 //! datasets, so if one of those dies, everything is started anew.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Error, Location, Result, StoreOptions, Throttles};
+use compactd_storage::{Error, Location, Result, StoreOptions};
 use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
 use tokio::time::Instant;
 
 use crate::backoff::back_off;
 use crate::collector::{Collector, CollectorMessage, StoreWork};
-use crate::dataset::{DatasetActor, DatasetMessage, DatasetStart, Ending, Services};
+use crate::dataset::{DatasetActor, DatasetMessage, DatasetStart, Ending, Services, ServicesByStore};
 use crate::policy::{PolicyActor, PolicyMessage};
 use crate::pressure::{Monitor, MonitorMessage};
 use crate::runtime::{Reply, Runtime};
@@ -245,9 +244,9 @@ impl Supervisor {
         }
         for (location, work) in stores_of(&state.limits, &state.wanted) {
             if !state.collectors.contains_key(&location) && Restart::is_due(state.collector_restart.as_ref()) {
-                let (monitor, throttles) = (services.monitor.clone(), services.throttles.clone());
+                let monitor = services.monitor.clone();
                 let options = work.spec.options.clone();
-                let actor = spawn(Collector { runtime: self.0.clone(), monitor, throttles }, work, &myself).await?;
+                let actor = spawn(Collector { runtime: self.0.clone(), monitor }, work, &myself).await?;
                 state.collectors.insert(location, RunningCollector { actor, options });
             }
         }
@@ -255,13 +254,12 @@ impl Supervisor {
     }
 
     async fn start_services(&self, myself: &ActorCell, limits: &Limits) -> Result<Services> {
-        let Runtime { executor, sensor, status, .. } = self.0.clone();
-        let throttles = Arc::<Throttles>::default();
+        let Runtime { executor, sensor, status, throttles, .. } = self.0.clone();
         Ok(Services {
             monitor: spawn(Monitor { sensor, status: status.clone() }, limits.clone(), myself).await?,
             policy: spawn(PolicyActor(executor), (), myself).await?,
-            pool: spawn(WorkerPool { executor, status, throttles: throttles.clone() }, limits.clone(), myself).await?,
-            throttles,
+            pool: spawn(WorkerPool { executor, status, throttles }, limits.clone(), myself).await?,
+            by_store: ServicesByStore::default(),
         })
     }
 }

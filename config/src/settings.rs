@@ -87,6 +87,12 @@ fn read(root: &mut Section, sources: &Sources, schemas: &[SettingsSchema]) -> Re
 
     root.read("read_rate", &mut limits.read_rate, or_off(rate))?;
     root.read("write_rate", &mut limits.write_rate, or_off(rate))?;
+    root.read("worker_nice", &mut limits.worker_nice, |text| {
+        text.parse()
+            .ok()
+            .filter(|nice| *nice <= 19)
+            .ok_or_else(|| format!("`{text}` is not a whole number from 0 to 19"))
+    })?;
     root.read("stall_timeout", &mut limits.stall_timeout, nonzero_duration)?;
     root.read("space_scan_interval", &mut limits.space_scan_interval, or_off(nonzero_duration))?;
     let path = |path: &str| text(path).map(|path| sources.base.join(path));

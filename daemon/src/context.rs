@@ -9,7 +9,10 @@ use compactd_actors::{
     CollectorSpec, DatasetId, DatasetSpec, Executor, Runtime, StatusRegistry, SystemSensor, cgroup_memory_limit,
 };
 use compactd_config::{Config, DatasetConfig, Sources};
-use compactd_storage::{Dataset, Entropy, Error, Location, OpenOptions, Owner, Purpose, Result, SystemClock};
+use compactd_storage::{
+    Dataset, Entropy, Error, Location, Meter, OpenOptions, OpenStores, Owner, Purpose, Result, Store, SystemClock,
+    Throttles,
+};
 use futures::FutureExt;
 
 use crate::cli::{Global, PolicyKeys, Target};
@@ -23,6 +26,7 @@ pub const SHORT_RETENTION: Duration = Duration::from_secs(3600);
 pub struct Context {
     pub config: Config,
     pub runtime: Runtime,
+    pub stores: OpenStores,
     pub json: bool,
     /// What datasets are opened for.
     pub purpose: Purpose,
@@ -87,7 +91,11 @@ impl Context {
             tracing::warn!(variable, "ignoring a variable that names no setting");
         }
         let (clock, entropy) = (Arc::new(SystemClock), Entropy::from_system()?);
+        let throttles = Arc::<Throttles>::default();
+        throttles.read.set(config.limits.read_rate);
+        throttles.write.set(config.limits.write_rate);
         let runtime = Runtime {
+            throttles,
             executor: Executor::Threads,
             owner: Owner::this_process(&entropy),
             clock,
@@ -100,6 +108,7 @@ impl Context {
             retentions: retentions(&config),
             config,
             runtime,
+            stores: OpenStores::default(),
             json: global.json,
             purpose: Purpose::Command,
             idle_keys: IdleKeyLog::default(),
@@ -166,15 +175,17 @@ impl Context {
             purpose: self.purpose.clone(),
             has_siblings,
             retention,
+            throttles: self.runtime.throttles.clone(),
             clock: self.runtime.clock.clone(),
             entropy: self.runtime.entropy.clone(),
         };
         let opening = Arc::new((dataset.clone(), self.config.store.clone(), options, self.idle_keys.clone()));
+        let stores = self.stores.clone();
         let open = move || {
-            let opening = opening.clone();
+            let (opening, stores) = (opening.clone(), stores.clone());
             let open = async move {
                 let (config, store_options, options, idle_keys) = &*opening;
-                let (dataset, schema) = formats::open(&config.location, store_options, options).await?;
+                let (dataset, schema) = formats::open(&stores.open(&config.location, store_options)?, options).await?;
                 idle_keys.warn(&config.name, &config.idle_keys_under(&schema)?);
                 Ok(dataset)
             };
@@ -201,11 +212,11 @@ impl Context {
     fn collector_spec(&self, location: &Location, retention: Option<Duration>) -> CollectorSpec {
         let (options, runtime) = (self.config.store.clone(), self.runtime.clone());
         let resolved = self.links.resolve(location);
-        let opening = (location.clone(), resolved.clone(), options.clone());
+        let opening = (location.clone(), resolved.clone(), options.clone(), self.stores.clone());
         let open = move || {
-            let ((location, resolved, options), runtime) = (opening.clone(), runtime.clone());
+            let ((location, resolved, options, stores), runtime) = (opening.clone(), runtime.clone());
             let open = async move {
-                let (collection, ..) = formats::collection(&location, &options, &runtime).await?;
+                let (collection, ..) = formats::collection(stores.open(&location, &options)?, &runtime).await?;
                 match collection.store().directory() {
                     // Another retention may count there, so that store gets a collector of its own.
                     Some(root) if resolved != Location::Directory(root.to_owned()) => {
@@ -217,6 +228,16 @@ impl Context {
             open.boxed()
         };
         CollectorSpec { location: resolved, options, open: Arc::new(open), retention }
+    }
+
+    /// The store of a command that names one URL.
+    pub fn store(&self) -> Result<Store> {
+        self.stores.open(&self.target().location, &self.config.store)
+    }
+
+    /// For work of a command that runs outside the pipeline, and keeps to the rate limits all the same.
+    pub fn meter(&self) -> Arc<Meter> {
+        Meter::within(&Arc::default(), &self.runtime.throttles, &Arc::default())
     }
 
     pub async fn open(&self) -> Result<Arc<dyn Dataset>> {

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use compactd_actors::{DatasetId, DatasetSpec, Limits, Opener};
-use compactd_config::{Config, DatasetConfig};
-use compactd_storage::{Error, Location, RawSettings, Result, Store, StoreOptions};
+use compactd_config::DatasetConfig;
+use compactd_storage::{Error, Location, OpenStores, RawSettings, Result, Store, StoreOptions};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use wildmatch::WildMatch;
@@ -51,7 +51,7 @@ pub struct Discovery {
 }
 
 impl Discovery {
-    pub fn new(config: &Config) -> Discovery {
+    pub fn new(context: &Context) -> Discovery {
         let (listings, changes) = watch::channel(Listings::new());
         let mut discovery = Discovery {
             listings,
@@ -60,17 +60,19 @@ impl Discovery {
             openers: BTreeMap::new(),
             unmatched: BTreeSet::new(),
         };
-        discovery.watch(config);
+        discovery.watch(context);
         discovery
     }
 
-    /// Lists the stores that `config` has patterns for, from now on.
-    pub fn watch(&mut self, config: &Config) {
+    /// Lists the stores that the config has patterns for, from now on.
+    pub fn watch(&mut self, context: &Context) {
+        let config = &context.config;
         self.watchers = JoinSet::new();
         let stores: BTreeSet<_> =
             config.datasets.iter().filter(|dataset| dataset.is_pattern()).map(|dataset| &dataset.location).collect();
         for location in stores {
             self.watchers.spawn(keep_listing(
+                context.stores.clone(),
                 location.clone(),
                 config.store.clone(),
                 config.limits.clone(),
@@ -149,7 +151,14 @@ fn matches<'a>(pattern: &DatasetConfig, listings: &'a Listings) -> impl Iterator
         .filter(move |name| glob.matches(name))
 }
 
-async fn keep_listing(location: Location, options: StoreOptions, limits: Limits, listings: watch::Sender<Listings>) {
+async fn keep_listing(
+    stores: OpenStores,
+    location: Location,
+    options: StoreOptions,
+    limits: Limits,
+    listings: watch::Sender<Listings>,
+) {
+    // Held between listings, so that its connections stay open.
     let mut store = None;
     let delay = if matches!(location, Location::Directory(_)) {
         limits.interval.min(LOCAL_LISTING_DELAY)
@@ -158,7 +167,8 @@ async fn keep_listing(location: Location, options: StoreOptions, limits: Limits,
     };
     let mut logged_at: Option<Instant> = None;
     loop {
-        let listed = tokio::time::timeout(limits.stall_timeout, list(&mut store, &location, &options)).await;
+        let listing = async { list(store.insert(stores.open(&location, &options)?)).await };
+        let listed = tokio::time::timeout(limits.stall_timeout, listing).await;
         let listed = listed.unwrap_or_else(|_| Err(Error::unavailable("no answer within `stall_timeout`")));
         let before = listings.borrow().get(&location).cloned();
         let listing = match listed {
@@ -178,13 +188,7 @@ async fn keep_listing(location: Location, options: StoreOptions, limits: Limits,
     }
 }
 
-async fn list(store: &mut Option<Store>, location: &Location, options: &StoreOptions) -> Result<Vec<String>> {
-    // The name of a directory may lead to another one by now, and opening it costs next to nothing.
-    store.take_if(|store| store.directory().is_some());
-    let store = match store {
-        Some(store) => store,
-        None => store.insert(Store::open(location, options)?),
-    };
+async fn list(store: &Store) -> Result<Vec<String>> {
     let found = formats::refs(store).await?;
     Ok(found
         .into_iter()

@@ -3,9 +3,7 @@
 use std::sync::Arc;
 
 use compactd_actors::Runtime;
-use compactd_storage::{
-    Collection, Dataset, Error, ErrorKind, Format, Location, OpenOptions, Result, SettingsSchema, Store, StoreOptions,
-};
+use compactd_storage::{Collection, Dataset, Error, ErrorKind, Format, OpenOptions, Result, SettingsSchema, Store};
 
 const FORMATS: &[&dyn Format] = &[
     &compactd_dreamdb::DreamDb,
@@ -31,33 +29,24 @@ pub fn schemas() -> Vec<SettingsSchema> {
 }
 
 /// The dataset, and the schema of the format that it has turned out to have.
-pub async fn open(
-    location: &Location,
-    store_options: &StoreOptions,
-    options: &OpenOptions,
-) -> Result<(Arc<dyn Dataset>, SettingsSchema)> {
-    let store = Store::open(location, store_options)?;
+pub async fn open(store: &Store, options: &OpenOptions) -> Result<(Arc<dyn Dataset>, SettingsSchema)> {
+    let location = store.location();
     let mut mistake = None;
     for format in FORMATS {
-        match format.open(&store, options).await {
+        match format.open(store, options).await {
             Ok(Some(dataset)) => return Ok((dataset, format.schema())),
             Ok(None) => {}
             Err(error) if error.kind() == ErrorKind::Usage => mistake = Some(error.to_string()),
             Err(error) => return Err(error),
         }
     }
-    let (_, names) = detect(&store).await?;
+    let (_, names) = detect(store).await?;
     let mistake = mistake.unwrap_or_else(|| format!("there is no Ref `{}` in {location}", options.ref_name));
     Err(Error::usage(format!("{mistake}; these exist: {}", listing(&names))))
 }
 
-/// The collection of the store at `location`, with the store's format and Refs.
-pub async fn collection(
-    location: &Location,
-    options: &StoreOptions,
-    runtime: &Runtime,
-) -> Result<(Collection, &'static dyn Format, Vec<String>)> {
-    let store = Store::open(location, options)?;
+/// The collection of a store, with the store's format and Refs.
+pub async fn collection(store: Store, runtime: &Runtime) -> Result<(Collection, &'static dyn Format, Vec<String>)> {
     let (format, names) = detect(&store).await?;
     Ok((Collection::new(format, store, runtime.clock.clone(), runtime.entropy.clone()), format, names))
 }

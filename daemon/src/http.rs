@@ -39,7 +39,10 @@ fn asset(content_type: &'static str, body: &'static str) -> MethodRouter<StatusR
 }
 
 async fn metrics(State(registry): State<StatusRegistry>) -> impl IntoResponse {
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], registry.render_metrics())
+    // With thousands of Refs this takes too long for a thread that the actors need.
+    let text = tokio::task::spawn_blocking(move || registry.render_metrics()).await;
+    let kind = [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")];
+    text.map(|text| (kind, text)).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
 }
 
 async fn status(State(registry): State<StatusRegistry>) -> impl IntoResponse {

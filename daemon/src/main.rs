@@ -26,6 +26,7 @@ const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(5);
 
 fn main() -> ExitCode {
     let cli = cli::Cli::parse();
+    compactd_storage::raise_open_file_limit();
     let outcome = tokio::runtime::Runtime::new()
         .map_err(|cause| Error::io("start", "the async runtime", cause))
         .and_then(|runtime| {

@@ -145,7 +145,7 @@ fn rewriting(strategy: Strategy, ceiling: usize, sizes: impl Iterator<Item = u64
     let policy = Policy { max_fragments: Some(ceiling), ..Policy::new(strategy) };
     let mut group = Group { capacity: u64::MAX, ..Group::default() };
     let (mut appended, mut rewritten, mut identities) = (0, 0, 0..);
-    let mut next = |size, span| Fragment { bytes: size, ..fragment(size, span, identities.next().unwrap()) };
+    let mut next = |size, span| Fragment { bytes: size, ..fragment(size, span, identities.next().unwrap_or(0)) };
     let append = |(size, anchor)| {
         group.fragments.push(next(size, Span { first: anchor, last: anchor }));
         let merges = plan_group(&group, &policy, at_hour(0));

@@ -152,7 +152,9 @@ def test_simulate_shows_what_each_ceiling_costs_at_best():
     outcomes = simulate("--appends", 300, "--cells", 1, "--rows", 10, "--policy", "max_fragments=4")
 
     best = outcomes["bounded"]["optimal_write_amplification"]
-    assert {(outcome["ceiling"], outcome["optimal_write_amplification"]) for outcome in outcomes.values()} == {(4, best)}
+    assert {(outcome["ceiling"], outcome["optimal_write_amplification"]) for outcome in outcomes.values()} == {
+        (4, best)
+    }
     assert best <= outcomes["bounded"]["write_amplification"] < outcomes["tiered"]["write_amplification"]
     # Nothing is cheaper than the only way to keep one fragment.
     full = simulate("--appends", 300, "--cells", 1, "--rows", 10)["full"]

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Collection, Error, ErrorKind, Lease, Meter, Pause, Result, Throttles, Volume};
+use compactd_storage::{Collection, Error, ErrorKind, Lease, Meter, Pause, Result, Volume};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
@@ -50,7 +50,6 @@ pub enum CollectorMessage {
 pub struct Collector {
     pub runtime: Runtime,
     pub monitor: ActorRef<MonitorMessage>,
-    pub throttles: Arc<Throttles>,
 }
 
 pub struct CollectorState {
@@ -178,7 +177,7 @@ impl Collector {
         let lease = |name: &String| Lease::new(collection.store(), name, owner, clock.clone(), entropy.clone());
         // A name that makes no key is its dataset's error.
         let leases = state.work.leased_refs.iter().flat_map(lease).collect();
-        let meter = Meter::within(&Arc::default(), &self.throttles, &state.pause);
+        let meter = Meter::within(&Arc::default(), &self.runtime.throttles, &state.pause);
         let pass = calls::pass(collection, state.work.spec.retention, leases, meter.clone());
         let (calls, timeout) = (state.passes.clone(), state.work.limits.stall_timeout);
         spawn(myself, async move { CollectorMessage::Passed(calls.run_metered(timeout, &meter, pass).await) })

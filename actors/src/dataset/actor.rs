@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_storage::{Dataset, Edit, Error, Lease, Pause, Result, Task, Throttles, UnpublishedNote};
+use compactd_storage::{Dataset, Edit, Error, Lease, Pause, Result, Task, UnpublishedNote};
 use futures::FutureExt;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio::task::JoinSet;
@@ -17,12 +17,14 @@ use tokio_util::task::AbortOnDropHandle;
 use super::calls::{self, Surveyed};
 use super::held_lease::HeldLease;
 use super::notices::Notices;
+use super::pointer_watch::WatchedPointer;
 use super::protocol::{AssignmentId, Command, Ending, Event, Mode, Settings};
 use super::state::DatasetState;
+use super::store_services::{ServicesByStore, StoreServices};
 use super::unpublished::NoteKeeper;
 use crate::policy::{PlanRequest, PolicyMessage};
 use crate::pressure::{MonitorMessage, Subscription};
-use crate::publisher::{Publication, Publisher, PublisherMessage, Request};
+use crate::publisher::{Publication, Publisher, PublisherCalls, PublisherMessage, Request};
 use crate::runtime::{Reply, Runtime};
 use crate::settings::{DatasetSpec, Limits};
 use crate::stall_guard::StallGuard;
@@ -40,8 +42,7 @@ pub struct Services {
     pub monitor: ActorRef<MonitorMessage>,
     pub policy: ActorRef<PolicyMessage>,
     pub pool: ActorRef<PoolMessage>,
-    /// The pool sets these rate limits, and the collectors keep to them too.
-    pub throttles: Arc<Throttles>,
+    pub by_store: ServicesByStore,
 }
 
 pub enum DatasetMessage {
@@ -71,6 +72,7 @@ pub struct Driver {
     myself: ActorRef<DatasetMessage>,
     runtime: Runtime,
     services: Services,
+    store_services: Arc<StoreServices>,
     mode: Mode,
     start: DatasetStart,
     state: DatasetState,
@@ -78,6 +80,7 @@ pub struct Driver {
     epoch: Instant,
     alarm: Option<(Duration, AbortOnDropHandle<()>)>,
     dataset: Option<Arc<dyn Dataset>>,
+    _pointer: Option<Arc<WatchedPointer>>,
     guards: Guards,
     calls: JoinSet<()>,
     discards: JoinSet<()>,
@@ -116,10 +119,12 @@ impl Actor for DatasetActor {
         let mode = if start.reply.is_some() { Mode::OneShot } else { Mode::Daemon };
         let notices = Notices::new(status.register(&start.spec.id), mode, clock);
         let publisher = Publisher { entropy, status: notices.entry().clone() };
-        let (publisher, _) = Publisher::spawn_linked(None, publisher, executor, myself.get_cell()).await?;
+        let shared = self.services.by_store.of(&start.spec, executor);
+        let guard = |turns| StallGuard::taking_turns(executor, turns);
+        let calls = PublisherCalls { publishes: guard(&shared.publishes), cuts: guard(&shared.lineages) };
+        let (publisher, _) = Publisher::spawn_linked(None, publisher, calls, myself.get_cell()).await?;
         let listener = myself.clone();
         let tell = move |load| drop(listener.cast(DatasetMessage::Event(Event::LoadChanged(load))));
-        let guard = || StallGuard::new(executor);
         myself.cast(DatasetMessage::Event(Event::Woken)).map_err(|_| "the dataset's actor has stopped")?;
         Ok(Driver {
             _load: Subscription::new(&self.services.monitor, myself.get_id(), start.spec.directory.clone(), tell),
@@ -130,10 +135,17 @@ impl Actor for DatasetActor {
             mode,
             start,
             epoch,
-            note: (mode == Mode::Daemon).then(|| NoteKeeper::start(note, guard(), epoch)),
+            note: (mode == Mode::Daemon).then(|| NoteKeeper::start(note, guard(&shared.tidying), epoch)),
             alarm: None,
             dataset: None,
-            guards: Guards { survey: guard(), lease: guard(), lineage: guard(), discard: guard() },
+            _pointer: None,
+            guards: Guards {
+                survey: guard(&shared.surveys),
+                lease: guard(&shared.leases),
+                lineage: guard(&shared.lineages),
+                discard: guard(&shared.tidying),
+            },
+            store_services: shared.clone(),
             calls: JoinSet::new(),
             discards: JoinSet::new(),
             lease: None,
@@ -181,6 +193,7 @@ impl Driver {
             DatasetMessage::End(ending) => Event::End(ending),
             DatasetMessage::Opened(outcome) => Event::Opened(outcome.map(|dataset| {
                 self.notices.show_opened(&*dataset);
+                self._pointer = self.watch_pointer(&*dataset);
                 self.dataset = Some(dataset);
             })),
             DatasetMessage::Surveyed(outcome) => Event::Surveyed(outcome.map(|(survey, fields)| {
@@ -250,6 +263,13 @@ impl Driver {
         Ok(())
     }
 
+    fn watch_pointer(&self, dataset: &dyn Dataset) -> Option<Arc<WatchedPointer>> {
+        let watch = self.store_services.pointers.as_ref().filter(|_| self.mode == Mode::Daemon)?;
+        let myself = self.myself.clone();
+        let tell = move || drop(myself.cast(DatasetMessage::Event(Event::PointerMoved)));
+        Some(watch.add(dataset.store(), dataset.lineage_pointer()?, tell))
+    }
+
     fn dataset(&self) -> Result<Arc<dyn Dataset>> {
         self.dataset.clone().ok_or_else(|| Error::unavailable("the dataset has never been opened"))
     }
@@ -279,7 +299,7 @@ impl Driver {
             Some(held) => held,
             None => {
                 let lease = Lease::new(dataset.store(), &self.start.spec.moving_ref, &owner, clock, entropy)?;
-                self.lease.insert(HeldLease::new(lease, executor))
+                self.lease.insert(HeldLease::new(lease, executor, self.store_services.leases.clone()))
             }
         };
         let lease = held.for_renewal(dataset.store());
@@ -297,6 +317,8 @@ impl Driver {
             tasks,
             meter: self.notices.entry().meter.clone(),
             pause: self.pause.clone(),
+            // Somebody is waiting for a command.
+            nice: if self.mode == Mode::Daemon { self.start.limits.worker_nice } else { 0 },
             reply: self.reply(move |outcomes| Event::AssignmentEnded(id, outcomes)),
         });
         self.permits.insert(id, permit);

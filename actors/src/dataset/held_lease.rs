@@ -7,6 +7,7 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use crate::executor::Executor;
+use crate::turns::Turns;
 
 /// A lease that cannot be released in this time runs out by itself.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(2);
@@ -14,12 +15,13 @@ const RELEASE_PATIENCE: Duration = Duration::from_secs(2);
 pub struct HeldLease {
     lease: Lease,
     executor: Executor,
+    turns: Turns,
     is_released: bool,
 }
 
 impl HeldLease {
-    pub fn new(lease: Lease, executor: Executor) -> HeldLease {
-        HeldLease { lease, executor, is_released: false }
+    pub fn new(lease: Lease, executor: Executor, turns: Turns) -> HeldLease {
+        HeldLease { lease, executor, turns, is_released: false }
     }
 
     /// A handle to take or renew it with, through the `store` that the dataset has now.
@@ -32,10 +34,15 @@ impl HeldLease {
     /// Starts giving it back, if it may be ours.
     pub fn release(&mut self) -> Option<JoinHandle<()>> {
         let runtime = Handle::try_current().ok()?;
-        let (lease, executor) = (self.lease.clone(), self.executor);
+        let (lease, executor, turns) = (self.lease.clone(), self.executor, self.turns.clone());
         self.is_released = true;
         let release = executor.run(async move { lease.release().await });
-        Some(BACKGROUND.spawn_on(async move { drop(tokio::time::timeout(RELEASE_PATIENCE, release).await) }, &runtime))
+        Some(
+            BACKGROUND.spawn_on(
+                async move { drop(tokio::time::timeout(RELEASE_PATIENCE, turns.take(release)).await) },
+                &runtime,
+            ),
+        )
     }
 }
 

@@ -77,6 +77,8 @@ pub enum Event {
     AssignmentEnded(AssignmentId, Result<Vec<Outcome>>),
     /// With how often another commit came first.
     PublishEnded(Result<Published>, u32),
+    /// Somebody has committed. Only a local store tells.
+    PointerMoved,
     LineageMeasured(Result<Option<Lineage>>),
     LineageCut(Result<LineageCut>),
 }

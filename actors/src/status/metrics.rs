@@ -1,11 +1,12 @@
 //! The status registry as Prometheus metrics.
 //!
-//! A recorder cannot forget a series. So each scrape fills a new one, and series go when their dataset or field does.
+//! A recorder cannot forget a series. So each scrape fills new ones, and series go when their dataset or field does.
+//! A series takes many times the memory of its text there, so only one dataset's are held at a time.
 
 use std::collections::BTreeMap;
 
 use compactd_storage::{Field, Request};
-use metrics_exporter_prometheus::PrometheusBuilder;
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use super::condition::{Deferral, FailureKind, Stage};
 use super::registry::{DatasetEntry, DatasetStatus, StatusRegistry};
@@ -84,12 +85,15 @@ impl StatusRegistry {
         for store in self.stores() {
             export_store(&process.with("store", &store.store), &store);
         }
-        let datasets = self.datasets();
-        for dataset in &datasets {
-            export_dataset(&Series::of(&recorder, &dataset.id), dataset);
+        let mut families = Families::default();
+        families.add(&recorder);
+        for dataset in self.datasets() {
+            let recorder = PrometheusBuilder::new().build_recorder();
+            export_dataset(&Series::of(&recorder, &dataset.id), &dataset);
+            families.add(&recorder);
+            families.add(&dataset.durations.recorder);
         }
-        let recorders = datasets.iter().map(|dataset| &dataset.durations.recorder).chain([&recorder]);
-        join_families(&recorders.map(|recorder| recorder.handle().render()).collect::<Vec<_>>())
+        families.0.into_values().collect()
     }
 }
 
@@ -260,13 +264,16 @@ fn export_totals(series: &Series, status: &DatasetStatus, entry: &DatasetEntry) 
 }
 
 /// The text format allows each family once, and every dataset's recorder has the same families.
-fn join_families(texts: &[String]) -> String {
-    let mut families: BTreeMap<&str, String> = BTreeMap::new();
-    for family in texts.iter().flat_map(|text| text.split_terminator("\n\n")) {
-        let joined = families.entry(family.lines().next().unwrap_or_default()).or_default();
-        let has_header = !joined.is_empty();
-        joined
-            .extend(family.lines().filter(|line| !(has_header && line.starts_with('#'))).flat_map(|line| [line, "\n"]));
+#[derive(Default)]
+struct Families(BTreeMap<String, String>);
+
+impl Families {
+    fn add(&mut self, recorder: &PrometheusRecorder) {
+        for family in recorder.handle().render().split_terminator("\n\n") {
+            let joined = self.0.entry(family.lines().next().unwrap_or_default().to_owned()).or_default();
+            let has_header = !joined.is_empty();
+            let lines = family.lines().filter(|line| !(has_header && line.starts_with('#')));
+            joined.extend(lines.flat_map(|line| [line, "\n"]));
+        }
     }
-    families.into_values().collect()
 }

@@ -93,10 +93,12 @@ impl DatasetEntry {
 
     pub(crate) fn record_merge_duration(&self, duration: Duration) {
         self.durations.merge.record(duration);
+        self.durations.settle();
     }
 
     pub(crate) fn record_publish_duration(&self, duration: Duration) {
         self.durations.publish.record(duration);
+        self.durations.settle();
     }
 }
 
@@ -235,9 +237,6 @@ impl StatusRegistry {
     /// Notes a tick of the supervisor's timer.
     pub(crate) fn beat(&self) {
         self.0.lock().heartbeat = Some(Instant::now());
-        for entry in self.datasets() {
-            entry.durations.settle();
-        }
     }
 
     /// Whether the metrics say something: some dataset has been surveyed. One bad store does not hide the others.

@@ -42,6 +42,7 @@ pub struct Work {
     pub dataset: Arc<dyn Dataset>,
     pub tasks: Vec<Task>,
     pub io: TaskIo,
+    pub nice: u8,
     /// Gets an outcome for each task, in order.
     pub reply: Reply<Vec<Outcome>>,
 }
@@ -58,9 +59,9 @@ impl Actor for Worker {
     }
 
     async fn handle(&self, _: ActorRef<Work>, work: Work, (): &mut ()) -> Result<(), ActorProcessingErr> {
-        let Work { dataset, tasks, io, reply } = work;
+        let Work { dataset, tasks, io, nice, reply } = work;
         let meter = io.meter().clone();
-        reply(self.0.run(meter.following(run_all(dataset, tasks, io))).await);
+        reply(self.0.run_nicely(nice, meter.following(run_all(dataset, tasks, io))).await);
         Ok(())
     }
 }

@@ -41,6 +41,8 @@ pub struct Assignment {
     /// The dataset's own meter, and its switch.
     pub meter: Arc<Meter>,
     pub pause: Arc<Pause>,
+    /// The least nice value of its thread.
+    pub nice: u8,
     /// Gets an outcome for each task, or an error if the worker is lost.
     pub reply: Reply<Result<Vec<Outcome>>>,
 }
@@ -182,7 +184,7 @@ impl WorkerPool {
         slot: usize,
         assignment: Assignment,
     ) -> Result<(), ActorProcessingErr> {
-        let Assignment { dataset, tasks, meter, pause, reply } = assignment;
+        let Assignment { dataset, tasks, meter, pause, nice, reply } = assignment;
         let Some(slot) = state.slots.get_mut(&slot) else { return Ok(()) };
         let (worker, _) = Worker::spawn_linked(None, Worker(self.executor), (), myself.get_cell()).await?;
         let meter = Meter::within(&meter, &state.throttles, &pause);
@@ -191,7 +193,7 @@ impl WorkerPool {
         let done = Box::new(move |outcomes| drop(pool.cast(PoolMessage::WorkerDone(id, outcomes))));
         let num_tasks = tasks.len();
         // If the worker has just died, its death notice ends the assignment.
-        let _ = worker.cast(Work { dataset, tasks, io, reply: done });
+        let _ = worker.cast(Work { dataset, tasks, io, nice, reply: done });
         slot.running = Some(Running {
             worker: KillOnDrop(worker),
             reply,

@@ -28,9 +28,9 @@ fn keep(flags: &cli::Keep, trims_history: bool) -> Keep {
 /// What a dry run finds.
 pub async fn scan(context: &Context, flags: &cli::Keep) -> Result<Scan> {
     let keep = keep(flags, false);
-    let (collection, ..) =
-        formats::collection(&context.target().location, &context.config.store, &context.runtime).await?;
-    let scan = async move { collection.scan(collection.store(), keep).await };
+    let (collection, ..) = formats::collection(context.store()?, &context.runtime).await?;
+    let store = collection.store().metered(context.meter());
+    let scan = async move { collection.scan(&store, keep).await };
     signals::unless_stopped(context.runtime.executor.run(scan)).await
 }
 
@@ -40,7 +40,7 @@ async fn collect(
     names: &[String],
     arguments: &Gc,
 ) -> Result<Collected> {
-    let runtime = context.runtime.clone();
+    let (runtime, meter) = (context.runtime.clone(), context.meter());
     let lease = |name: &String| {
         Lease::new(collection.store(), name, &runtime.owner, runtime.clock.clone(), runtime.entropy.clone())
     };
@@ -49,16 +49,12 @@ async fn collect(
         (keep(&arguments.keep, arguments.trim_history), arguments.delete, arguments.writers_paused);
     let work = async move {
         if !deletes {
-            return collection.scan(collection.store(), keep).await.map(Collected::nothing_of);
+            return collection.scan(&collection.store().metered(meter), keep).await.map(Collected::nothing_of);
         }
         if keep.trims_history {
             collection.store().check_conditional_writes(&runtime.entropy).await?;
         }
-        if is_paused {
-            collection.collect_at_once(keep, &leases).await
-        } else {
-            collection.collect(keep, Arc::default()).await
-        }
+        if is_paused { collection.collect_at_once(keep, &leases).await } else { collection.collect(keep, meter).await }
     };
     signals::unless_stopped(context.runtime.executor.run(work)).await
 }
@@ -66,8 +62,7 @@ async fn collect(
 pub async fn run(global: &Global, arguments: Gc) -> Result<()> {
     let context = Context::new(global, Sources::for_url(&arguments.url)?)?;
     let actions = Actions { deletes: arguments.delete, trims_history: arguments.trim_history };
-    let (collection, format, names) =
-        formats::collection(&context.target().location, &context.config.store, &context.runtime).await?;
+    let (collection, format, names) = formats::collection(context.store()?, &context.runtime).await?;
     if actions.trims_history && !format.can_trim_history() {
         let name = format.name();
         return Err(Error::usage(format!("--trim-history does not apply to a {name} store; leave it out")));

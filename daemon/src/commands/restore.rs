@@ -11,8 +11,7 @@ use crate::{formats, signals};
 
 pub async fn run(global: &Global, url: &str, is_all: bool) -> Result<()> {
     let context = Context::new(global, Sources::for_url(url)?)?;
-    let (collection, ..) =
-        formats::collection(&context.target().location, &context.config.store, &context.runtime).await?;
+    let (collection, ..) = formats::collection(context.store()?, &context.runtime).await?;
     let restore = context.runtime.executor.run(async move { collection.restore(is_all).await });
     let restored = signals::unless_stopped(restore).await?;
     output::report(context.json, &json!({"restored": restored}), || {

@@ -32,7 +32,7 @@ pub async fn run(global: &Global, arguments: Run) -> Result<()> {
         // A mistyped URL should fail now. With a config file, one bad dataset must not stop the others.
         context.open().await?;
     }
-    let mut discovery = Discovery::new(&context.config);
+    let mut discovery = Discovery::new(&context);
     let pipeline =
         Pipeline::start(context.runtime.clone(), context.config.limits.clone(), discovery.specs(&context)).await?;
     if let Some(address) = context.config.listen {
@@ -51,7 +51,7 @@ pub async fn run(global: &Global, arguments: Run) -> Result<()> {
             _ = hangups.recv() => {
                 systemd::reloading();
                 reload(&mut context, arguments.sources().and_then(|sources| global.load(sources)));
-                discovery.watch(&context.config);
+                discovery.watch(&context);
                 systemd::ready(&context.runtime.status);
             }
         }

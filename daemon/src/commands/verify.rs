@@ -1,8 +1,6 @@
 //! `compactd verify`: an integrity check.
 
-use std::sync::Arc;
-
-use compactd_storage::{Error, ErrorKind, Meter, Result, TaskIo};
+use compactd_storage::{Error, ErrorKind, Result, TaskIo};
 use serde_json::json;
 
 use crate::cli::{Global, Target};
@@ -13,7 +11,7 @@ use crate::{formats, signals};
 pub async fn run(global: &Global, target: Target) -> Result<()> {
     let context = Context::new(global, target.sources()?)?;
     let dataset = context.open().await?;
-    let meter = Arc::<Meter>::default();
+    let meter = context.meter();
     let io = TaskIo::new(dataset.store(), meter.clone(), context.config.limits.memory_budget as usize);
     let check = context.runtime.executor.run(async move { dataset.verify(&io).await });
     let outcome =
@@ -45,7 +43,7 @@ pub async fn run(global: &Global, target: Target) -> Result<()> {
 
 /// How many objects that a current version names are in the trash. Other damage can keep that from being known.
 async fn count_restorable(context: &Context) -> u64 {
-    let opened = formats::collection(&context.target().location, &context.config.store, &context.runtime).await;
+    let opened = async { formats::collection(context.store()?, &context.runtime).await }.await;
     let Ok((collection, ..)) = opened else { return 0 };
     let count = async move { collection.count_restorable().await };
     signals::unless_stopped(context.runtime.executor.run(count)).await.unwrap_or(0)

@@ -100,6 +100,11 @@ pub trait Dataset: Send + Sync {
         Ok(None)
     }
 
+    /// The pointer without whose moving [`Dataset::lineage`] stays the same.
+    fn lineage_pointer(&self) -> Option<Key> {
+        None
+    }
+
     /// One attempt to commit the current data with as short a lineage as is safe. It rewrites no data.
     async fn cut_lineage(&self) -> Result<LineageCut> {
         Err(Error::usage("this format keeps no lineage"))

@@ -45,6 +45,7 @@ pub use meter::Meter;
 pub use open_options::{OpenOptions, Purpose, UpkeepRequest};
 pub use pause::Pause;
 pub use planted::is_planted;
+pub use process::raise_open_file_limit;
 pub use proof::{check_outputs_exist, prove};
 pub use rows::{RowAccount, RowCount};
 pub use settings::{BadSetting, RawSettings, SettingsSchema, values};
@@ -52,8 +53,8 @@ pub use shard::shard_of;
 pub use sharded_job::{ShardResult, ShardedJob};
 pub use spool::Spool;
 pub use store::{
-    Finding, Key, Listed, Location, Request, Store, StoreOptions, Swap, SwapLock, Verdict, Versioned, check_store,
-    tally_progress,
+    Finding, Key, Listed, Location, OpenStores, Request, Store, StoreOptions, Swap, SwapLock, Verdict, Versioned,
+    check_store, tally_progress,
 };
 pub use survey::{AdviceMetric, Field, Reading, Survey, Upkeep, UpkeepKind};
 pub use task_io::{Output, Reader, TaskIo};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Clock, Entropy, RawSettings};
+use crate::{Clock, Entropy, RawSettings, Throttles};
 
 /// What a format needs to open a dataset. It turns the [`RawSettings`] into a type of its own.
 #[derive(Clone)]
@@ -18,6 +18,8 @@ pub struct OpenOptions<Settings = RawSettings> {
     pub has_siblings: bool,
     /// How long the store's collector keeps what is replaced, if it has one. Publishes then let go of all that they can.
     pub retention: Option<Duration>,
+    /// The rate limits, for what a survey reads beyond metadata.
+    pub throttles: Arc<Throttles>,
     /// The wall clock.
     pub clock: Arc<dyn Clock>,
     /// The random source.
@@ -27,8 +29,8 @@ pub struct OpenOptions<Settings = RawSettings> {
 impl OpenOptions {
     /// The same options, with the settings in the format's own type.
     pub fn with_settings<Settings>(&self, settings: Settings) -> OpenOptions<Settings> {
-        let OpenOptions { ref_name, purpose, has_siblings, retention, clock, entropy, .. } = self.clone();
-        OpenOptions { ref_name, settings, purpose, has_siblings, retention, clock, entropy }
+        let OpenOptions { ref_name, purpose, has_siblings, retention, throttles, clock, entropy, .. } = self.clone();
+        OpenOptions { ref_name, settings, purpose, has_siblings, retention, throttles, clock, entropy }
     }
 }
 

@@ -23,3 +23,11 @@ impl Process {
             && Pid::from_raw(self.id.max(0)).is_some_and(|id| test_kill_process(id) == Err(rustix::io::Errno::SRCH))
     }
 }
+
+/// Lets this process open as many files as its hard limit allows. The usual soft limit is low only for `select`'s sake.
+pub fn raise_open_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // The old limit is enough for most stores.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}

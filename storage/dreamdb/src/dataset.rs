@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use compactd_storage::{
-    Commit, Dataset, Edit, Error, ErrorKind, Field, InDoubt, Lineage, LineageCut, Published, Result, RowCount, Store,
-    Survey, SwapLock, Task, TaskIo, Upkeep, UpkeepKind, Verification,
+    Commit, Dataset, Edit, Error, ErrorKind, Field, InDoubt, Key, Lineage, LineageCut, Published, Result, RowCount,
+    Store, Survey, SwapLock, Task, TaskIo, UpkeepKind, Verification,
 };
 use parking_lot::Mutex;
 
-use crate::branches::{Holds, Relatives};
+use crate::branches::{Freshness, Holds, Kinship, Relatives};
 use crate::codec::hash::Hash;
 use crate::codec::objects::NewObject;
 use crate::edit::patch::Patch;
@@ -33,7 +33,7 @@ pub struct DreamDataset {
     /// The `publish_to` Ref, which then moves in place of the source.
     target: Option<Ref>,
     cache: Mutex<Cache>,
-    relatives: tokio::sync::Mutex<Relatives>,
+    kinship: Kinship,
     upkeep: tokio::sync::Mutex<UpkeepPlanner>,
     in_doubt: InDoubt<Attempt>,
     source_lineage: SourceLineage,
@@ -44,7 +44,15 @@ pub struct DreamDataset {
 struct Cache {
     snapshot: Option<Arc<Snapshot>>,
     mirror: Option<Arc<Mirror>>,
-    survey: Option<(Shown, Arc<Survey>)>,
+    survey: Option<Surveyed>,
+}
+
+#[derive(Clone)]
+struct Surveyed {
+    shown: Shown,
+    /// The mark of the branches that it has minded.
+    branches: Option<u64>,
+    survey: Arc<Survey>,
 }
 
 /// The Manifests of the source and the target that a survey shows, and whether it was time to let go of the past.
@@ -73,14 +81,15 @@ impl DreamDataset {
         if target.as_ref().is_some_and(|target| target.name() == source.name() || refs::is_frozen(target.name())) {
             return Err(Error::usage("`publish_to` must name another Ref, and no snapshot or tag"));
         }
+        let kinship = Kinship::new(store, options);
         Ok(Some(DreamDataset {
             store: store.clone(),
             options: options.clone(),
-            source_lineage: SourceLineage::new(store, options, &source)?,
+            source_lineage: SourceLineage::new(store, options, &source, kinship.clone())?,
             source,
             target,
             cache: Mutex::default(),
-            relatives: Default::default(),
+            kinship,
             upkeep: Default::default(),
             in_doubt: InDoubt::default(),
             letting_go: LettingGo::default(),
@@ -136,37 +145,60 @@ impl DreamDataset {
         ))
     }
 
-    /// Brings the other Refs up to date, if any rule looks at them. No branch minds a `publish_to` Ref moving.
-    async fn relatives(&self, view: &Snapshot) -> Result<tokio::sync::MutexGuard<'_, Relatives>> {
-        let mut relatives = self.relatives.lock().await;
-        if self.target.is_none() && self.options.settings.minds_branches() {
-            relatives.refresh(&self.store, self.source.name(), view).await?;
-        }
-        Ok(relatives)
+    /// No branch minds a `publish_to` Ref moving.
+    async fn relatives(&self, view: &Snapshot, freshness: Freshness) -> Result<Relatives> {
+        if self.target.is_some() { Ok(Relatives::default()) } else { self.kinship.relatives(view, freshness).await }
     }
 
     /// Completes the description of `fields` with what is wanted and what is held. Returns the lineage, and the notes
     /// on branches.
-    async fn propose_work(&self, view: &Snapshot, fields: &mut [Field]) -> Result<(Option<Lineage>, Vec<String>)> {
+    async fn propose_work(
+        &self,
+        view: &Snapshot,
+        relatives: &Relatives,
+        fields: &mut [Field],
+    ) -> Result<(Option<Lineage>, Vec<String>)> {
         let settings = &self.options.settings;
+        let holds = Holds::new(relatives, view, settings);
         let lineage = if self.target.is_some() {
             self.source_lineage.assess(view, fields).await?
         } else {
-            let relatives = self.relatives(view).await?;
-            let holds = Holds::new(&relatives, view, settings);
             holds.hold_fragments(fields);
             let mut lineage = lineage::assess(view, fields, settings, Some(&holds));
             if let Some(lineage) = &mut lineage {
-                self.letting_go.ask_for_publish(&self.options, view, &relatives, lineage);
+                self.letting_go.ask_for_publish(&self.options, view, relatives, lineage);
             }
             lineage
         };
-        // This can take long, so the relatives are not locked meanwhile: a publish needs them, under the Ref's lock.
         self.upkeep.lock().await.propose(&self.store, &self.options, view, fields).await?;
-        let relatives = self.relatives.lock().await;
-        let holds = Holds::new(&relatives, view, settings);
         holds.hold_upkeep(fields);
         Ok((lineage, holds.describe()))
+    }
+
+    /// The last survey, if a new one would find the same.
+    async fn standing_survey(&self, shown: Shown) -> Result<Option<Arc<Survey>>> {
+        let (surveyed, snapshot) = {
+            let cache = self.cache.lock();
+            (cache.survey.clone().filter(|surveyed| surveyed.shown == shown), cache.snapshot.clone())
+        };
+        let Some((Surveyed { survey, branches, .. }, snapshot)) = surveyed.zip(snapshot) else { return Ok(None) };
+        let is_stale = self.upkeep.lock().await.stale_at.is_some_and(|stale_at| self.options.clock.now() >= stale_at);
+        // A repair, the end of a branch, or a consolidation that changed nothing does not move our Ref.
+        let is_unsettled =
+            |field: &Field| field.refused.is_some() || field.upkeep.iter().any(|upkeep| upkeep.kind == CONSOLIDATE);
+        if is_stale || survey.fields.iter().any(is_unsettled) {
+            return Ok(None);
+        }
+        let settings = &self.options.settings;
+        let awaits_branches = survey.fields.iter().any(|field| field.held.is_some())
+            || survey.lineage.is_some_and(|lineage| lineage.held_by_branches > 0)
+            || (settings.trim_history && !survey.branch_notes.is_empty());
+        let stands = match branches {
+            _ if !awaits_branches => true,
+            Some(mark) => mark == self.kinship.mark(&snapshot, Freshness::of_survey(settings)).await?,
+            None => false,
+        };
+        Ok(stands.then_some(survey))
     }
 
     async fn send(&self, attempt: Arc<Attempt>, lock: &SwapLock) -> Result<Published> {
@@ -193,35 +225,27 @@ impl Dataset for DreamDataset {
         let tips = self.tips().await?;
         let shown =
             (tips.source.manifest, tips.target.as_ref().map(|tip| tip.manifest), self.letting_go.is_due(&self.options));
-        let is_fresh = self.upkeep.lock().await.stale_at.is_none_or(|stale_at| self.options.clock.now() < stale_at);
-        // A repair, the end of a branch, or a consolidation that changed nothing does not move our Ref.
-        let is_settled = |field: &Field| {
-            let is_consolidation = |upkeep: &Upkeep| upkeep.kind == CONSOLIDATE;
-            field.refused.is_none() && field.held.is_none() && !field.upkeep.iter().any(is_consolidation)
-        };
-        let is_final = |survey: &Survey| {
-            let is_lineage_settled = survey.lineage.is_none_or(|lineage| lineage.held_by_branches == 0);
-            let may_await_branch = self.options.settings.trim_history && !survey.branch_notes.is_empty();
-            is_fresh && !may_await_branch && is_lineage_settled && survey.fields.iter().all(is_settled)
-        };
-        if let Some((_, survey)) =
-            self.cache.lock().survey.clone().filter(|(seen, survey)| *seen == shown && is_final(survey))
-        {
+        if let Some(survey) = self.standing_survey(shown).await? {
             return Ok(survey);
         }
 
         let (view, mirror) = self.view(&tips).await?;
         let mut fields = survey::describe(&self.store, &view);
+        let mut branches = None;
         let (lineage, branch_notes) = match view.manifest.mirrored(self.source.name()) {
             Some((source, _)) if self.target.is_none() => {
                 survey::leave_to_source(&mut fields, source);
                 (lineage::assess(&view, &mut fields, &self.options.settings, None), Vec::new())
             }
-            _ => self.propose_work(&view, &mut fields).await?,
+            _ => {
+                let relatives = self.relatives(&view, Freshness::of_survey(&self.options.settings)).await?;
+                branches = relatives.mark;
+                self.propose_work(&view, &relatives, &mut fields).await?
+            }
         };
         let needs_publish = self.needs_publish(&view, mirror.as_deref());
         let survey = Arc::new(Survey { lineage, needs_publish, branch_notes, ..Survey::new(view.hash, fields, view) });
-        self.cache.lock().survey = Some((shown, survey.clone()));
+        self.cache.lock().survey = Some(Surveyed { shown, branches, survey: survey.clone() });
         Ok(survey)
     }
 
@@ -272,8 +296,8 @@ impl Dataset for DreamDataset {
         };
         let stored = mirror.as_ref().map_or(&view, |mirror| &mirror.snapshot);
         let ground = Ground { store: &self.store, options: &self.options, view: &view, stored, errand };
-        let Prepared { commit: prepared, published } =
-            publish::prepare(&ground, &mut *self.relatives(&view).await?, commit.edits).await?;
+        let mut relatives = self.relatives(&view, Freshness::exact()).await?;
+        let Prepared { commit: prepared, published } = publish::prepare(&ground, &mut relatives, commit.edits).await?;
         if prepared.is_none() || !published.held.is_empty() {
             // Our Ref may not move, and yet the next survey has to show what is held.
             self.cache.lock().survey = None;
@@ -296,6 +320,10 @@ impl Dataset for DreamDataset {
 
     async fn lineage(&self) -> Result<Option<Lineage>> {
         self.source_lineage.current().await
+    }
+
+    fn lineage_pointer(&self) -> Option<Key> {
+        self.options.settings.may_cut_source().then(|| self.source.key().clone())
     }
 
     async fn cut_lineage(&self) -> Result<LineageCut> {

@@ -1,11 +1,11 @@
 //! Watches the lineage of the Ref that writers use, and cuts it at short notice.
 //!
-//! It shares no lock with surveys and publishes, so that a slow survey cannot make a cut late.
+//! It waits for no survey or publish, so that a slow one cannot make a cut late.
 
 use compactd_storage::{Error, Field, Lineage, LineageCut, Result, Store};
 use parking_lot::Mutex;
 
-use crate::branches::{Holds, Relatives};
+use crate::branches::{Freshness, Holds, Kinship};
 use crate::codec::hash::Hash;
 use crate::codec::manifest::{LINEAGE_LIMIT, Manifest};
 use crate::lineage;
@@ -22,21 +22,21 @@ pub struct SourceLineage {
     /// The same store and Ref, for the frequent looks.
     watched: Store,
     watched_source: Ref,
-    relatives: tokio::sync::Mutex<Relatives>,
+    kinship: Kinship,
     /// The latest Manifest that was measured, and its bytes of lineage.
     measured: Mutex<Option<(Hash, Option<u64>)>>,
 }
 
 impl SourceLineage {
-    pub fn new(store: &Store, options: &Options, source: &Ref) -> Result<SourceLineage> {
-        let watched = store.for_watching()?;
+    pub fn new(store: &Store, options: &Options, source: &Ref, kinship: Kinship) -> Result<SourceLineage> {
+        let watched = store.for_watching();
         Ok(SourceLineage {
             watched_source: Ref::new(&watched, source.name())?,
             watched,
             store: store.clone(),
             options: options.clone(),
             source: source.clone(),
-            relatives: Default::default(),
+            kinship,
             measured: Mutex::default(),
         })
     }
@@ -61,21 +61,13 @@ impl SourceLineage {
         Ok(used)
     }
 
-    async fn relatives(&self, view: &Snapshot) -> Result<tokio::sync::MutexGuard<'_, Relatives>> {
-        let mut relatives = self.relatives.lock().await;
-        if self.options.settings.minds_branches() {
-            relatives.refresh(&self.store, self.source.name(), view).await?;
-        }
-        Ok(relatives)
-    }
-
     /// As [`lineage::assess`], for a source that publishes do not move.
     pub async fn assess(&self, view: &Snapshot, fields: &mut [Field]) -> Result<Option<Lineage>> {
         let settings = &self.options.settings;
         if !settings.may_cut_source() {
             return Ok(lineage::assess(view, fields, settings, None));
         }
-        let relatives = self.relatives(view).await?;
+        let relatives = self.kinship.relatives(view, Freshness::of_survey(settings)).await?;
         Ok(lineage::assess(view, fields, settings, Some(&Holds::new(&relatives, view, settings))))
     }
 
@@ -94,7 +86,8 @@ impl SourceLineage {
                 stored: view,
                 errand: Errand::CutLineage(0.0),
             };
-            commit = publish::prepare(&ground, &mut *self.relatives(view).await?, &[]).await?.commit;
+            let mut relatives = self.kinship.relatives(view, Freshness::exact()).await?;
+            commit = publish::prepare(&ground, &mut relatives, &[]).await?.commit;
         }
         let Some((to, _)) = commit else {
             return Ok(LineageCut { version: None, used: view.manifest.tracks.lineage_used().unwrap_or(0) });

@@ -43,6 +43,7 @@ pub fn runtime(world: &Arc<World>) -> Runtime {
         clock: world.skewed_clock(),
         entropy,
         status: StatusRegistry::default(),
+        throttles: Arc::default(),
         sensor: Arc::new(WeatherSensor(world.clone())),
     }
 }
@@ -66,11 +67,19 @@ fn opener(world: &Arc<World>, runtime: &Runtime, connection: &FaultyStore) -> Op
         .with("tombstone_margin", world.pick(&["off", "0"]))
         .with("trim_history", world.pick(&["true", "false"]))
         .with("purge_deleted_share", if world.purges { "0" } else { "off" });
-    let Runtime { clock, entropy, .. } = runtime.clone();
+    let Runtime { clock, entropy, throttles, .. } = runtime.clone();
     let ref_name = "main".to_owned();
     let retention = world.collects.then_some(RETENTION);
-    let options =
-        OpenOptions { ref_name, settings, purpose: Purpose::Daemon, has_siblings: false, retention, clock, entropy };
+    let options = OpenOptions {
+        ref_name,
+        settings,
+        purpose: Purpose::Daemon,
+        has_siblings: false,
+        retention,
+        throttles,
+        clock,
+        entropy,
+    };
     let (format, store) = (world.subject.format(), connection.store());
     Arc::new(move || {
         let (store, options) = (store.clone(), options.clone());

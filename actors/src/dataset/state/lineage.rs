@@ -8,6 +8,8 @@ use compactd_storage::Lineage;
 use crate::backoff::back_off;
 use crate::dataset::protocol::{Command, Settings};
 
+/// How soon a commit to a local store is told of.
+pub const POINTER_WATCH_INTERVAL: Duration = Duration::from_millis(500);
 /// However slowly the lineage grows, one burst of commits could fill it from here.
 const NEARLY_FULL: f64 = 0.8;
 /// If a writer gets this far, the holder of the lease has not cut in time, and may be hung or dead.
@@ -21,7 +23,7 @@ const LONGEST_RETRY_DELAY: Duration = Duration::from_secs(10);
 struct Tempo {
     /// The time between two looks while the lineage grows. It doubles with each look that shows no growth.
     shortest_delay: Duration,
-    /// Beyond this, the surveys are looks enough.
+    /// Beyond this, the surveys are looks enough, and on a disk the watch on the pointer.
     longest_delay: Duration,
     /// A cut is urgent if the lineage would be full within this time.
     horizon: Duration,
@@ -30,7 +32,7 @@ struct Tempo {
 impl Tempo {
     fn of(settings: &Settings) -> Tempo {
         let (shortest_delay, longest_delay, horizon) = match settings.is_local {
-            true => (Duration::from_millis(125), Duration::from_millis(500), Duration::from_secs(10)),
+            true => (Duration::from_millis(125), POINTER_WATCH_INTERVAL, Duration::from_secs(10)),
             false => (Duration::from_secs(1), settings.interval, Duration::from_secs(30)),
         };
         Tempo { shortest_delay, longest_delay, horizon }
@@ -44,7 +46,7 @@ impl Tempo {
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Call {
-    /// Nothing is due until a survey shows a reason.
+    /// Nothing is due until a survey or a commit gives a reason.
     #[default]
     None,
     MeasureAt(Duration),
@@ -96,6 +98,14 @@ impl LineageWatch {
         }
     }
 
+    /// After a rest, all growth has come since the watch's look before this one.
+    pub fn pointer_moved(&mut self, now: Duration) {
+        if let (Call::None, Some(&(time, used))) = (self.call, self.looks.back()) {
+            self.looks = VecDeque::from([(time.max(now.saturating_sub(POINTER_WATCH_INTERVAL)), used)]);
+        }
+        self.wake(now);
+    }
+
     /// Takes in a survey that began at `began`. A survey can be slow, so only a look of our own leads to a cut.
     pub fn surveyed(&mut self, now: Duration, began: Duration, lineage: Option<Lineage>, settings: &Settings) {
         let Some(mut lineage) = lineage else {
@@ -108,7 +118,7 @@ impl LineageWatch {
         }
         self.latest = Some(lineage);
         let has_grown = self.idle_looks == 0 && self.looks.len() > 1;
-        if settings.is_local || self.is_urgent(&Tempo::of(settings)) {
+        if self.is_urgent(&Tempo::of(settings)) {
             self.wake(now);
         } else if has_grown {
             self.wake(now + Tempo::of(settings).shortest_delay);
@@ -158,8 +168,7 @@ impl LineageWatch {
         }
         self.failures = 0;
         let delay = back_off(tempo.shortest_delay, self.idle_looks + 1, tempo.longest_delay);
-        let is_needed = settings.is_local || delay < tempo.longest_delay;
-        self.call = if is_needed { Call::MeasureAt(now + delay) } else { Call::None };
+        self.call = if delay < tempo.longest_delay { Call::MeasureAt(now + delay) } else { Call::None };
     }
 
     /// A cut has left `used` bytes, which shows better than any survey how far cuts can go.

@@ -28,6 +28,7 @@ use self::activity::Activity;
 use self::health::Health;
 use self::lease::{LeaseKeeper, Role};
 use self::lineage::LineageWatch;
+pub use self::lineage::POINTER_WATCH_INTERVAL;
 use self::quarantine::Quarantine;
 use self::surveys::Surveys;
 use self::tasks::{Amount, Tasks};
@@ -142,6 +143,7 @@ impl DatasetState {
             Event::WorkerGranted => self.worker_granted(now),
             Event::AssignmentEnded(id, outcomes) => self.assignment_ended(now, id, outcomes),
             Event::PublishEnded(outcome, conflicts) => self.publish_ended(now, outcome, conflicts),
+            Event::PointerMoved => self.lineage.pointer_moved(now),
             Event::LineageMeasured(outcome) => self.lineage_measured(now, outcome),
             Event::LineageCut(outcome) => self.lineage_cut(now, outcome),
         }

@@ -14,6 +14,7 @@ mod mount;
 mod nfs;
 mod objects;
 mod observed;
+mod open_stores;
 mod options;
 mod ownership;
 pub(crate) mod probe;
@@ -28,6 +29,7 @@ mod temp_file;
 pub(crate) mod uploads;
 mod walk;
 
+use std::any::Any;
 use std::fs::File;
 use std::ops::Range;
 use std::path::Path;
@@ -44,7 +46,9 @@ pub use locking::SwapLock;
 use object_store::ObjectStore;
 use objects::Objects;
 pub use objects::Request;
+pub use open_stores::OpenStores;
 pub use options::StoreOptions;
+use parking_lot::Mutex;
 pub use progress::tally_progress;
 use remote::Remote;
 pub(crate) use temp_file::TempFile;
@@ -61,10 +65,14 @@ struct Inner {
     location: Location,
     objects: Arc<Objects>,
     backend: Backend,
+    /// One value of each type, for all handles on the store.
+    memos: Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
+    /// The handle that this one counts apart from.
+    original: Option<Arc<Inner>>,
 }
 
 pub(crate) enum Backend {
-    Local(Local),
+    Local(Arc<Local>),
     Remote(Remote),
 }
 
@@ -75,7 +83,7 @@ impl Store {
             Location::Directory(root) => {
                 let local = Local::open_root(root)?;
                 let objects = Arc::new(Objects::new(local.object_store()?, options.max_requests));
-                Ok(Store(Arc::new(Inner { location: location.clone(), objects, backend: Backend::Local(local) }), None))
+                Ok(Store::of(location.clone(), objects, Backend::Local(Arc::new(local)), None))
             }
             Location::Bucket { origin, path } => {
                 Ok(Store::remote(location.clone(), Objects::on_s3(origin.as_deref(), path, options)?, options))
@@ -91,7 +99,35 @@ impl Store {
     fn remote(location: Location, objects: Objects, options: &StoreOptions) -> Store {
         let objects = Arc::new(objects);
         let backend = Backend::Remote(Remote::new(objects.clone(), options));
-        Store(Arc::new(Inner { location, objects, backend }), None)
+        Store::of(location, objects, backend, None)
+    }
+
+    fn of(location: Location, objects: Arc<Objects>, backend: Backend, original: Option<Arc<Inner>>) -> Store {
+        Store(Arc::new(Inner { location, objects, backend, memos: Mutex::default(), original }), None)
+    }
+
+    fn original(&self) -> &Arc<Inner> {
+        self.0.original.as_ref().unwrap_or(&self.0)
+    }
+
+    /// A handle with its own request limit and counts, which shares all else.
+    fn counted_apart(&self) -> Store {
+        let objects = Arc::new(self.0.objects.counted_apart());
+        let backend = match self.backend() {
+            Backend::Local(local) => Backend::Local(local.clone()),
+            Backend::Remote(remote) => Backend::Remote(remote.through(objects.clone())),
+        };
+        Store::of(self.location().clone(), objects, backend, Some(self.original().clone()))
+    }
+
+    /// What a format remembers of this store for all of its datasets. It must not hold a handle on the store.
+    pub fn memo<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
+        let mut memos = self.original().memos.lock();
+        memos.iter().find_map(|memo| memo.clone().downcast().ok()).unwrap_or_else(|| {
+            let memo = Arc::<T>::default();
+            memos.push(memo.clone());
+            memo
+        })
     }
 
     /// What the store was opened with, for messages and for telling two stores apart.
@@ -114,10 +150,10 @@ impl Store {
 
     /// A handle for looking at a pointer again and again. On a disk that costs next to nothing, and so is left out of
     /// [`Store::requests`].
-    pub fn for_watching(&self) -> Result<Store> {
+    pub fn for_watching(&self) -> Store {
         match self.backend() {
-            Backend::Local(_) => Store::open(self.location(), &StoreOptions::default()),
-            Backend::Remote(_) => Ok(self.clone()),
+            Backend::Local(_) => self.counted_apart(),
+            Backend::Remote(_) => self.clone(),
         }
     }
 

@@ -55,9 +55,10 @@ fn listed(meta: ObjectMeta) -> Option<Listed> {
     Some(Listed { key: Key::new(meta.location).ok()?, bytes: meta.size, modified, tag: tag.finish() })
 }
 
+#[derive(Clone)]
 enum Client {
     Plain(Arc<dyn ObjectStore>),
-    S3(Box<Bucket>),
+    S3(Arc<Bucket>),
 }
 
 pub(super) struct Objects {
@@ -81,11 +82,15 @@ impl Objects {
     pub fn on_s3(origin: Option<&str>, path: &str, options: &StoreOptions) -> Result<Objects> {
         let observed = Arc::<Observed>::default();
         let bucket = Bucket::new(origin, path, options, observed.clone())?;
-        Ok(Objects::over(Client::S3(Box::new(bucket)), observed, options.max_requests))
+        Ok(Objects::over(Client::S3(Arc::new(bucket)), observed, options.max_requests))
     }
 
     fn over(client: Client, observed: Arc<Observed>, max_requests: usize) -> Objects {
         Objects { client, observed, max_requests, slots: Semaphore::new(max_requests), requests: Default::default() }
+    }
+
+    pub fn counted_apart(&self) -> Objects {
+        Objects::over(self.client.clone(), self.observed.clone(), self.max_requests)
     }
 
     pub fn bucket(&self) -> Option<&Bucket> {

@@ -22,12 +22,13 @@ const MAX_PART: usize = 8 << 20;
 const MAX_PARTS: u64 = 10_000;
 const PARTS_IN_FLIGHT: usize = 4;
 
+#[derive(Clone)]
 pub(crate) struct Remote {
     objects: Arc<Objects>,
     scratch_dir: PathBuf,
-    pub(super) is_probed: OnceCell<()>,
+    pub(super) is_probed: Arc<OnceCell<()>>,
     /// Whether the server wants an ETag in quotes, once a write has shown it.
-    wants_quotes: OnceLock<bool>,
+    wants_quotes: Arc<OnceLock<bool>>,
 }
 
 impl Remote {
@@ -35,9 +36,14 @@ impl Remote {
         Remote {
             objects,
             scratch_dir: options.scratch_dir.clone(),
-            is_probed: OnceCell::new(),
-            wants_quotes: OnceLock::new(),
+            is_probed: Arc::default(),
+            wants_quotes: Arc::default(),
         }
+    }
+
+    /// The same store, with all that has been learned about it.
+    pub(super) fn through(&self, objects: Arc<Objects>) -> Remote {
+        Remote { objects, ..self.clone() }
     }
 
     pub fn scratch_dir(&self) -> &Path {

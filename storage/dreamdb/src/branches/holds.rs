@@ -33,33 +33,45 @@ pub struct Holds<'a> {
     /// Why the Ref must not move at all, if it must not.
     ref_hold: Option<String>,
     /// For each of our fields, what each branch needs of it.
-    needs: Vec<Vec<(&'a str, Needed)>>,
+    needs: Vec<Vec<(&'a Relative, Needed)>>,
 }
 
 /// The buckets or packs of one field that one branch needs.
 type Needed = BTreeSet<Hash>;
 
-fn note(what_waits: &str, branches: &[&str]) -> String {
-    format!("{what_waits}, so that a merge with `{}` remains possible; {REMEDY}", branches.join("`, `"))
+/// A note names no more branches than these.
+const MOST_NAMES: usize = 8;
+
+fn names(relatives: &[&Relative]) -> String {
+    let all = || relatives.iter().flat_map(|relative| &relative.branches);
+    let mut shown: Vec<&str> = all().take(MOST_NAMES).map(|branch| branch.name.as_str()).collect();
+    shown.sort_unstable();
+    match all().count() - shown.len() {
+        0 => format!("`{}`", shown.join("`, `")),
+        others => format!("`{}` and {others} more", shown.join("`, `")),
+    }
+}
+
+fn note(what_waits: &str, branches: &[&Relative]) -> String {
+    format!("{what_waits}, so that a merge with {} remains possible; {REMEDY}", names(branches))
 }
 
 impl<'a> Holds<'a> {
     pub fn new(relatives: &'a Relatives, own: &'a Snapshot, settings: &'a Settings) -> Holds<'a> {
         let mut holds = Holds { relatives, own, settings, ref_hold: None, needs: Vec::new() };
-        let needs =
-            |field| holds.protected().map(|(name, relative)| (name, holds.needed_by(relative, field))).collect();
+        let needs = |field| holds.protected().map(|relative| (relative, holds.needed_by(relative, field))).collect();
         holds.needs = own.fields.iter().map(needs).collect();
         holds.ref_hold = holds.on_ref();
         holds
     }
 
-    fn protected(&self) -> impl Iterator<Item = (&'a str, &'a Relative)> + use<'a> {
+    fn protected(&self) -> impl Iterator<Item = &'a Relative> + use<'a> {
         let related = self.settings.protect_branches.then_some(&self.relatives.related);
-        related.into_iter().flatten().map(|(name, relative)| (name.as_str(), relative))
+        related.into_iter().flatten()
     }
 
     fn on_ref(&self) -> Option<String> {
-        for (name, relative) in &self.relatives.related {
+        for relative in &self.relatives.related {
             if relative.base.hash != self.own.hash {
                 continue;
             }
@@ -70,6 +82,7 @@ impl<'a> Holds<'a> {
             } else {
                 continue;
             };
+            let name = &relative.branches[0].name;
             return Some(format!(
                 "the Ref stays where it is, so that it can be fast-forwarded to `{name}` ({reason}); {REMEDY}"
             ));
@@ -78,7 +91,7 @@ impl<'a> Holds<'a> {
     }
 
     /// The branches that upkeep of `kind` on `field` would spoil, by what it does to the registry.
-    fn on_upkeep(&self, field: &FieldState, kind: UpkeepKind) -> Vec<&'a str> {
+    fn on_upkeep(&self, field: &FieldState, kind: UpkeepKind) -> Vec<&'a Relative> {
         let is_spoilt = |relative: &Relative| match kind {
             RETRAIN | CONSOLIDATE | RECORD_HEALTH => true,
             FLUSH => {
@@ -88,7 +101,7 @@ impl<'a> Holds<'a> {
             }
             _ => false,
         };
-        self.protected().filter(|(_, relative)| is_spoilt(relative)).map(|(name, _)| name).collect()
+        self.protected().filter(|relative| is_spoilt(relative)).collect()
     }
 
     /// A new Track takes its text indexes along, which changes the registry.
@@ -114,7 +127,7 @@ impl<'a> Holds<'a> {
             && their_set.difference(&base_set).all(|bucket| own_set.contains(bucket));
         // An image layer that both sides compute again merges only if its parent has one Track on both.
         let carries_image_layer = field.node == theirs.node
-            && [self.own, &relative.tip].iter().any(|side| side.manifest.tracks.has_image_layer_on(&field.node));
+            && [self.own, &*relative.tip].iter().any(|side| side.manifest.tracks.has_image_layer_on(&field.node));
         if is_delicate_layer
             || carries_image_layer
             || they_add_nothing
@@ -135,8 +148,8 @@ impl<'a> Holds<'a> {
         let ref_hold = &self.ref_hold;
         for (needs, described) in self.needs.iter().zip(fields) {
             let held: BTreeSet<u64> = needs.iter().flat_map(|(_, needed)| needed).map(|hash| hash.identity()).collect();
-            let branches: Vec<&str> =
-                needs.iter().filter(|(_, needed)| !needed.is_empty()).map(|(name, _)| *name).collect();
+            let branches: Vec<&Relative> =
+                needs.iter().filter(|(_, needed)| !needed.is_empty()).map(|(relative, _)| *relative).collect();
             let mut count = 0;
             for fragment in described.groups.iter_mut().flat_map(|group| &mut group.fragments) {
                 fragment.is_held = ref_hold.is_some() || held.contains(&fragment.identity);
@@ -168,8 +181,10 @@ impl<'a> Holds<'a> {
     }
 
     fn upkeep_note(&self, fields: &[FieldState], kind: UpkeepKind) -> Option<String> {
-        let branches: BTreeSet<&str> = fields.iter().flat_map(|field| self.on_upkeep(field, kind)).collect();
-        (!branches.is_empty()).then(|| note(&format!("`{}` waits", kind.name), &Vec::from_iter(branches)))
+        let mut branches: Vec<&Relative> = fields.iter().flat_map(|field| self.on_upkeep(field, kind)).collect();
+        let mut seen = BTreeSet::new();
+        branches.retain(|relative| seen.insert(relative.tip.hash));
+        (!branches.is_empty()).then(|| note(&format!("`{}` waits", kind.name), &branches))
     }
 
     /// Why the field's Track must keep the ancestry that it has, if it must.
@@ -178,8 +193,8 @@ impl<'a> Holds<'a> {
             node.key == field.node.key
                 || (node.is_same_field(&field.node) && Some(node.key.address) == field.overlay_base())
         };
-        let sharing = self.protected().filter(|(_, relative)| relative.tip.manifest.tracks.all_nodes().any(is_cut));
-        let branches: Vec<&str> = sharing.map(|(name, _)| name).collect();
+        let sharing = self.protected().filter(|relative| relative.tip.manifest.tracks.all_nodes().any(is_cut));
+        let branches: Vec<&Relative> = sharing.collect();
         self.ref_hold.clone().or_else(|| (!branches.is_empty()).then(|| note("the ancestry stays", &branches)))
     }
 
@@ -188,7 +203,7 @@ impl<'a> Holds<'a> {
         if let Some(hold) = &self.ref_hold {
             return vec![hold.clone()];
         }
-        let branches: Vec<&str> = self.protected().map(|(name, _)| name).collect();
+        let branches: Vec<&Relative> = self.protected().collect();
         let what_waits = "retraining and all else that changes the registry waits";
         Vec::from_iter((!branches.is_empty()).then(|| note(what_waits, &branches)))
     }
@@ -200,15 +215,15 @@ impl<'a> Holds<'a> {
         let on_fragments = || {
             let needs = self.needs[position].iter().filter(|(_, needed)| !needed.is_empty());
             let needs_them = needs.filter(|(_, needed)| !needed.is_disjoint(&revision.removed_fragments()));
-            let branches: Vec<&str> = needs_them.map(|(name, _)| *name).collect();
+            let branches: Vec<&Relative> = needs_them.map(|(relative, _)| *relative).collect();
             (!branches.is_empty()).then(|| note("fragments stay as they are", &branches))
         };
         self.ref_hold.clone().or_else(on_registry).or_else(on_fragments)
     }
 
-    /// The branch that a field's new Track would spoil, with a note. Only the result of the merges shows this.
+    /// The tip of the branch that a field's new Track would spoil, with a note. Only the result of the merges shows this.
     /// `revised` has the new entries, and `manifest` the new Track.
-    pub fn on_result(&self, revised: &FieldState, manifest: &Manifest) -> Option<(&'a str, String)> {
+    pub fn on_result(&self, revised: &FieldState, manifest: &Manifest) -> Option<(&'a Hash, String)> {
         let node = manifest.tracks.active.iter().find(|node| node.is_same_field(&revised.node))?;
         let is_spoilt = |relative: &Relative| {
             let their_tracks = &relative.tip.manifest.tracks;
@@ -226,8 +241,8 @@ impl<'a> Holds<'a> {
         if node.key == revised.node.key {
             return None;
         }
-        let (name, _) = self.protected().find(|(_, relative)| is_spoilt(relative))?;
-        Some((name, note("the field stays as it is", &[name])))
+        let relative = self.protected().find(|relative| is_spoilt(relative))?;
+        Some((&relative.tip.hash, note("the field stays as it is", &[relative])))
     }
 }
 
@@ -242,7 +257,7 @@ fn union_obstacle(own: &Snapshot, relative: &Relative) -> Option<&'static str> {
         Some("it has changed the registry, which a union merge refuses")
     } else if own.fields.iter().any(|field| matches!(field.content, Content::Overlaid(_))) {
         Some("a union merge refuses pending scalar hot items")
-    } else if [own, &relative.tip].iter().any(|side| !side.manifest.tracks.allows_union_merge()) {
+    } else if [own, &*relative.tip].iter().any(|side| !side.manifest.tracks.allows_union_merge()) {
         Some("a union merge refuses this form of Manifest")
     } else if relative.lacks_ancestors {
         Some("a union merge needs ancestor Manifests that have been collected")

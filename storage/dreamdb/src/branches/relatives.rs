@@ -1,111 +1,155 @@
 //! The Refs that share history with ours, each with its common ancestor.
 
-use std::collections::hash_map::Entry::Vacant;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap, HashSet};
-use std::time::Duration;
+use std::hash::{DefaultHasher, Hash as _, Hasher};
+use std::sync::Arc;
 
-use compactd_storage::{ErrorKind, Result, Store};
+use compactd_storage::{Error, Result, Store};
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 
+use super::census::{Census, Member};
+use super::kept::Freshness;
 use crate::codec::hash::Hash;
-use crate::codec::manifest::{History, Manifest};
-use crate::version::refs::{self, Ref};
+use crate::settings::Options;
 use crate::version::snapshot::Snapshot;
 
 /// Further back than this, two Refs count as unrelated.
 const MAX_ANCESTORS: usize = 50_000;
 
-/// What is known of the other Refs, kept between surveys.
-#[derive(Default)]
-pub struct Relatives {
-    pub(super) related: BTreeMap<String, Relative>,
-    /// Other datasets in the same root, each with when its Ref was written: a name can be given to a branch later.
-    unrelated: BTreeMap<String, Duration>,
-    /// Ours. They change when the dataset is made anew.
-    timelines: BTreeSet<Hash>,
-    history: HashMap<Hash, History>,
-    /// The Manifests that the latest refresh has needed.
-    visited: HashSet<Hash>,
+/// For the tip of a branch, our Tracks whose rewrite has turned out to spoil a merge with it.
+type Spoiling = Arc<Mutex<BTreeMap<Hash, BTreeSet<Hash>>>>;
+
+/// The Refs that have a field in common with ours, by their tips.
+type Family = BTreeMap<Hash, Vec<Arc<Member>>>;
+
+/// Finds the relatives of one Ref.
+#[derive(Clone)]
+pub struct Kinship {
+    store: Store,
+    census: Arc<Census>,
+    own_name: String,
+    /// Whether any rule looks at other Refs.
+    is_minded: bool,
+    spoiling: Spoiling,
 }
 
+/// The relatives of one version of our Ref, at one time.
+#[derive(Default)]
+pub struct Relatives {
+    /// In order of their first names.
+    pub(super) related: Vec<Relative>,
+    /// While [`Kinship::mark`] gives this, they are the same.
+    pub mark: Option<u64>,
+    spoiling: Spoiling,
+}
+
+/// The branches that are at one tip.
 pub(super) struct Relative {
-    pub tip: Snapshot,
+    pub branches: Vec<Arc<Member>>,
+    pub tip: Arc<Snapshot>,
     /// The latest common ancestor.
-    pub base: Snapshot,
+    pub base: Arc<Snapshot>,
     /// Whether an ancestor Manifest is gone. Only found out while our Ref could be fast-forwarded to this one.
     pub lacks_ancestors: bool,
-    /// Our Tracks whose rewrite has turned out to spoil a merge with this tip.
     pub spoiling_tracks: BTreeSet<Hash>,
 }
 
 impl Relatives {
-    pub async fn refresh(&mut self, store: &Store, own_name: &str, own: &Snapshot) -> Result<()> {
-        let timelines = own.manifest.tracks.active.iter().map(|node| node.key.timeline).collect();
-        if self.timelines != timelines {
-            *self = Relatives { timelines, ..Relatives::default() };
-        }
-        let mut others = refs::list_with_times(store).await?;
-        others.retain(|name, _| name != own_name && !refs::is_frozen(name));
-        self.unrelated.retain(|name, written| others.get(name) == Some(written));
-        self.related.retain(|name, _| others.contains_key(name));
-        self.visited.clear();
-        for (name, written) in others {
-            if self.unrelated.contains_key(&name) {
-                continue;
-            }
-            match self.relate(store, &name, written, own).await {
-                Ok(Some(relative)) => drop(self.related.insert(name, relative)),
-                Err(error) if error.kind() != ErrorKind::Refused => return Err(error),
-                // The SDK cannot merge a Ref that is damaged or whose history is gone.
-                Ok(None) | Err(_) => drop(self.related.remove(&name)),
-            }
-        }
-        self.history.retain(|hash, _| self.visited.contains(hash));
-        Ok(())
-    }
-
     /// Whether no other Ref that can be written to shares history with ours.
     pub fn are_none(&self) -> bool {
         self.related.is_empty()
     }
 
-    /// Notes that `branch` could not be merged if our `track` were rewritten as planned, so that no later plan
-    /// does the same work in vain.
-    pub fn remember_spoiling(&mut self, branch: &str, track: Hash) {
-        if let Some(relative) = self.related.get_mut(branch) {
+    /// Notes that the branches at `tip` could not be merged if our `track` were rewritten as planned, so that no later
+    /// plan does the same work in vain.
+    pub fn remember_spoiling(&mut self, tip: &Hash, track: Hash) {
+        self.spoiling.lock().entry(*tip).or_default().insert(track);
+        for relative in self.related.iter_mut().filter(|relative| relative.tip.hash == *tip) {
             relative.spoiling_tracks.insert(track);
         }
     }
+}
+
+fn mark_of(family: &Family) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    for (tip, members) in family {
+        members.iter().for_each(|member| (tip, &member.name).hash(&mut hasher));
+    }
+    hasher.finish()
+}
+
+impl Kinship {
+    pub fn new(store: &Store, options: &Options) -> Kinship {
+        Kinship {
+            store: store.clone(),
+            census: store.memo(),
+            own_name: options.ref_name.clone(),
+            is_minded: options.settings.minds_branches(),
+            spoiling: Arc::default(),
+        }
+    }
+
+    /// Changes when a Ref of the same dataset comes, moves or goes. It is far cheaper than relating them.
+    pub async fn mark(&self, own: &Snapshot, freshness: Freshness) -> Result<u64> {
+        Ok(mark_of(&self.family(own, freshness).await?))
+    }
+
+    pub async fn relatives(&self, own: &Snapshot, freshness: Freshness) -> Result<Relatives> {
+        let family = self.family(own, freshness).await?;
+        self.spoiling.lock().retain(|tip, _| family.contains_key(tip));
+        let mark = mark_of(&family);
+        let relate = |(tip, branches)| self.relate(own, freshness, tip, branches);
+        let related: Vec<_> =
+            stream::iter(family).map(relate).buffered(self.store.read_overlap()).try_collect().await?;
+        let mut related: Vec<Relative> = related.into_iter().flatten().collect();
+        related.sort_by(|left, right| left.branches[0].name.cmp(&right.branches[0].name));
+        // An ancestor can be put back without any Ref moving.
+        let mark = related.iter().all(|relative| !relative.lacks_ancestors).then_some(mark);
+        Ok(Relatives { related, mark, spoiling: self.spoiling.clone() })
+    }
+
+    async fn family(&self, own: &Snapshot, freshness: Freshness) -> Result<Family> {
+        if !self.is_minded {
+            return Ok(Family::new());
+        }
+        let members = &self.census.members(&self.store, freshness).await?;
+        let look_at = |position: usize| async move {
+            let member = &members[position];
+            if member.name == self.own_name {
+                return Ok::<_, Error>(None);
+            }
+            let tip = member.tip(&self.store, freshness).await?;
+            let shared = tip.filter(|tip| tip.fields.iter().any(|node| own.field_like(node).is_some()));
+            Ok(shared.map(|tip| (tip.hash, member.clone())))
+        };
+        let mut found = stream::iter(0..members.len()).map(look_at).buffered(self.store.read_overlap());
+        let mut family = Family::new();
+        while let Some(found) = found.try_next().await? {
+            if let Some((tip, member)) = found {
+                family.entry(tip).or_default().push(member);
+            }
+        }
+        Ok(family)
+    }
 
     async fn relate(
-        &mut self,
-        store: &Store,
-        name: &str,
-        written: Duration,
+        &self,
         own: &Snapshot,
+        freshness: Freshness,
+        tip: Hash,
+        branches: Vec<Arc<Member>>,
     ) -> Result<Option<Relative>> {
-        let Some(tip) = Ref::new(store, name)?.read().await?.map(|tip| tip.manifest) else { return Ok(None) };
-        let known = self.related.get(name);
-        let manifest = match known.filter(|known| known.tip.hash == tip) {
-            Some(known) => known.tip.manifest.clone(),
-            None => Manifest::load(store, tip).await?.into(),
-        };
-        let shares_a_field = manifest.tracks.active.iter().any(|node| own.field_like(node).is_some());
-        if manifest.mirrored(name).is_some() || !shares_a_field {
-            self.unrelated.insert(name.to_owned(), written);
-            return Ok(None);
-        }
-        let Some(base) = self.merge_base(store, [own.hash, tip]).await? else { return Ok(None) };
-        let lacks_ancestors = base == own.hash && self.lacks_ancestors(store, tip).await?;
-        let known = self.related.get(name);
-        let tip = Snapshot::of_manifest(store, tip, manifest, Some(known.map_or(own, |known| &known.tip))).await?;
-        let base = Snapshot::load(store, base, Some(known.map_or(&tip, |known| &known.base))).await?;
-        let unmoved = known.filter(|known| known.tip.hash == tip.hash);
-        let spoiling_tracks = unmoved.map(|known| known.spoiling_tracks.clone()).unwrap_or_default();
-        Ok(Some(Relative { tip, base, lacks_ancestors, spoiling_tracks }))
+        let Some(base) = self.merge_base(freshness, [own.hash, tip]).await? else { return Ok(None) };
+        let lacks_ancestors = base == own.hash && self.lacks_ancestors(freshness, tip).await?;
+        let spoiling_tracks = self.spoiling.lock().get(&tip).cloned().unwrap_or_default();
+        let Some(tip) = branches[0].snapshot(&self.store, freshness, tip, own).await? else { return Ok(None) };
+        let base = self.census.ancestor(&self.store, freshness, base, &tip).await?;
+        Ok(base.map(|base| Relative { branches, tip, base, lacks_ancestors, spoiling_tracks }))
     }
 
     /// Walks back from both tips, newest Manifest first, until one is reached from both.
-    async fn merge_base(&mut self, store: &Store, tips: [Hash; 2]) -> Result<Option<Hash>> {
+    async fn merge_base(&self, freshness: Freshness, tips: [Hash; 2]) -> Result<Option<Hash>> {
         const BOTH: u8 = 0b11;
         let mut sides: HashMap<Hash, u8> = HashMap::new();
         let mut newest = BinaryHeap::new();
@@ -115,31 +159,30 @@ impl Relatives {
                 let known = sides.entry(hash).or_default();
                 if *known | side != *known {
                     *known |= side;
-                    newest.extend(self.history(store, hash).await?.map(|history| (history.written_at, hash)));
+                    let history = self.census.history(&self.store, freshness, hash).await?;
+                    newest.extend(history.map(|history| (history.written_at, hash, history.parents.clone())));
                 }
             }
             // Where one tip is an ancestor of the other, no writer's clock has a say.
             if let Some(&tip) = tips.iter().find(|tip| sides[tip] == BOTH) {
                 return Ok(Some(tip));
             }
-            let Some((_, hash)) = newest.pop() else { break };
+            let Some((_, hash, parents)) = newest.pop() else { break };
             if sides[&hash] == BOTH {
                 return Ok(Some(hash));
             }
-            reached = self.history[&hash].parents.iter().map(|&parent| (parent, sides[&hash])).collect();
+            reached = parents.into_iter().map(|parent| (parent, sides[&hash])).collect();
         }
         Ok(None)
     }
 
     /// The SDK's search for a merge base reads every ancestor, and fails at the first that is gone.
-    async fn lacks_ancestors(&mut self, store: &Store, tip: Hash) -> Result<bool> {
+    async fn lacks_ancestors(&self, freshness: Freshness, tip: Hash) -> Result<bool> {
         // A Manifest that we have read may have been collected since.
-        let listing = store.list("manifests").await?;
-        let stored: HashSet<Hash> =
-            listing.iter().filter_map(|listed| Hash::from_text(listed.key.file_name())).collect();
+        let stored = self.census.manifests(&self.store, freshness, tip).await?;
         let (mut pending, mut seen) = (vec![tip], HashSet::from([tip]));
         while let Some(hash) = pending.pop() {
-            match self.history(store, hash).await? {
+            match self.census.history(&self.store, freshness, hash).await? {
                 Some(history) if stored.contains(&hash) => {
                     pending.extend(history.parents.iter().filter(|&&parent| seen.insert(parent)))
                 }
@@ -147,16 +190,5 @@ impl Relatives {
             }
         }
         Ok(false)
-    }
-
-    /// `None` where garbage collection has ended the history.
-    async fn history(&mut self, store: &Store, hash: Hash) -> Result<Option<&History>> {
-        self.visited.insert(hash);
-        if let Vacant(slot) = self.history.entry(hash)
-            && let Some(history) = History::load(store, hash).await?
-        {
-            slot.insert(history);
-        }
-        Ok(self.history.get(&hash))
     }
 }

@@ -28,14 +28,18 @@ pub fn is_frozen(name: &str) -> bool {
 
 /// Every valid name under `refs/`, snapshots and tags included. The rest are the SDK's temporary files.
 pub async fn list(store: &Store) -> Result<Vec<String>> {
-    Ok(list_with_times(store).await?.into_keys().collect())
+    Ok(list_with_marks(store).await?.into_keys().collect())
 }
 
-/// As [`list`], each with when it was last written.
-pub async fn list_with_times(store: &Store) -> Result<BTreeMap<String, Duration>> {
+/// What a listing shows of a Ref, and what changes when it moves.
+pub type Mark = (Duration, u64);
+
+/// As [`list`], each with its mark.
+pub async fn list_with_marks(store: &Store) -> Result<BTreeMap<String, Mark>> {
     let listed = store.list("refs").await?;
-    let names = listed.iter().filter_map(|object| Some((object.key.as_str().strip_prefix("refs/")?, object.modified)));
-    Ok(names.filter(|(name, _)| is_valid_name(name)).map(|(name, written)| (name.to_owned(), written)).collect())
+    let names = listed.iter().filter_map(|object| Some((object.key.as_str().strip_prefix("refs/")?, object)));
+    let valid = names.filter(|(name, _)| is_valid_name(name));
+    Ok(valid.map(|(name, object)| (name.to_owned(), (object.modified, object.tag))).collect())
 }
 
 /// The Manifest of everything under `refs/`, by name. Whatever cannot be read is an error, since it may keep data alive.
@@ -78,6 +82,10 @@ impl Ref {
 
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    pub fn key(&self) -> &Key {
+        &self.key
     }
 
     pub async fn read(&self) -> Result<Option<Tip>> {

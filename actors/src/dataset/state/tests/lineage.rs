@@ -6,6 +6,7 @@ use compactd_storage::{LeaseState, Lineage};
 
 use super::rig::{LINEAGE_LIMIT, Rig, seconds, settings};
 use crate::dataset::protocol::{Event, Settings};
+use crate::dataset::state::POINTER_WATCH_INTERVAL;
 use crate::pressure::Load;
 use crate::status::Deferral;
 
@@ -23,12 +24,22 @@ fn held_back(is_local: bool) -> Rig {
 
 /// Adds a hundredth of the limit `commits` times.
 fn write(rig: &mut Rig, commits: u32, pause: Duration) {
+    let mut next_look = rig.now;
     for _ in 0..commits {
         let lineage = rig.lineage.as_mut().unwrap();
         lineage.used += LINEAGE_LIMIT / 100;
         assert!(lineage.used <= LINEAGE_LIMIT, "the writer was refused");
         rig.append("a", 1);
-        rig.run_for(pause);
+        let end = rig.now + pause;
+        // The watch has just looked when the first commit comes.
+        while next_look <= rig.now {
+            next_look += POINTER_WATCH_INTERVAL;
+        }
+        if rig.state.settings.is_local && next_look <= end {
+            rig.run_for(next_look - rig.now);
+            rig.send(Event::PointerMoved);
+        }
+        rig.run_for(end - rig.now);
     }
 }
 

@@ -8,6 +8,7 @@ use object_store::aws::AmazonS3;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use super::address::Address;
 use super::credentials::Source;
@@ -24,6 +25,9 @@ use crate::{Error, Result};
 
 /// For a client whose bucket is named by its host, until a listing tells the name. Only a copy needs that.
 const NAMELESS: &str = "-";
+/// So many datasets can have all their requests under way: more than one, since its requests may hang, and few, since
+/// each request takes a socket.
+const BUSY_DATASETS: usize = 4;
 
 pub(in crate::store) type Client = Arc<PrefixStore<AmazonS3>>;
 
@@ -64,7 +68,7 @@ impl Bucket {
             Route { region: setup.region.clone(), is_signed: setup.credentials.is_some(), depth: depths[0], name };
         let bucket = Bucket {
             address,
-            window: Window::new(options.max_requests),
+            window: Window::new(options.max_requests.saturating_mul(BUSY_DATASETS).min(Semaphore::MAX_PERMITS)),
             idle: Arc::new(IdleLimit {
                 limit: setup.idle_limit.max(Duration::from_secs(1)),
                 observed,
