@@ -10,8 +10,11 @@ from pathlib import Path
 
 import checks
 import container
+import foreground
 import growth
+import many_refs
 import rate_limit
+import rewriting
 import rfdb
 import s3_latency
 import space
@@ -24,6 +27,9 @@ from support.s3 import DUMMY_CREDENTIALS
 SECTIONS = {
     "speed": speed.run,
     "growth": growth.run,
+    "refs": many_refs.run,
+    "rewriting": rewriting.run,
+    "foreground": foreground.run,
     "container": container.run,
     "s3": s3_latency.run,
     "rate": rate_limit.run,
