@@ -6,8 +6,11 @@ import statistics
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
-from harness import MIB, Options, compactd, median, table
+from budget import Job
+from harness import MIB, Options, command, compactd, median, table
+from support.binary import DELETE, KEEP_NOTHING
 from support.rfdb import Database, edge, node
 
 COMMITS = 100
@@ -31,6 +34,25 @@ def fragmented(options: Options, per_commit: int) -> Database:
                 )
         partial.root.rename(root)
     return Database(root)
+
+
+def write_graph(root: Path, times: float) -> None:
+    """The usual size is a tenth of the graph whose speed is measured. It is kept beside the scratch directory."""
+    options = Options(runs=1, scale=times, data=root.parents[1], scratch=root.parent, baseline=None)
+    fragmented(options, options.scaled(NODES_PER_COMMIT // 10)).copy(root)
+
+
+def write_folded_graph(root: Path, times: float) -> None:
+    """Level 1 has the largest segments."""
+    write_graph(root, times)
+    compactd(str(root))
+    command("gc", root, *KEEP_NOTHING, *DELETE, variables={})
+
+
+JOBS: list[Job] = [
+    Job("RFDB fold", write_graph, ("compact",)),
+    Job("RFDB verify", write_folded_graph, ("verify",), changes_store=False),
+]
 
 
 @contextmanager

@@ -9,7 +9,7 @@ use compactd_storage::{
 use parking_lot::Mutex;
 
 use crate::codec::manifest::{self, LOCK, Manifest, Pointer};
-use crate::merge::{self, Folded};
+use crate::merge::{self, Digested, Folded};
 use crate::publish::{self, commit};
 use crate::settings::{Options, SCHEMA};
 use crate::stamp::{self, Stamps};
@@ -21,11 +21,13 @@ pub struct Database {
     options: Options,
     /// The latest survey, with the stamps of the manifests that it was read from.
     survey: Mutex<Option<(Stamps, Arc<Survey>)>>,
+    /// What the latest fold has read, which spares its publish reading that again.
+    last_inputs: Mutex<Option<Digested>>,
 }
 
 impl Database {
     pub fn new(store: &Store, options: Options) -> Database {
-        Database { store: store.clone(), options, survey: Mutex::default() }
+        Database { store: store.clone(), options, survey: Mutex::default(), last_inputs: Mutex::default() }
     }
 
     fn is_served(&self) -> Result<bool> {
@@ -73,7 +75,9 @@ impl Dataset for Database {
     }
 
     async fn execute(&self, task: &Task, io: &TaskIo) -> Result<Edit> {
-        merge::fold(task, io, &self.options.entropy).await
+        let (edit, inputs) = merge::fold(task, io, &self.options.entropy).await?;
+        *self.last_inputs.lock() = Some(inputs);
+        Ok(edit)
     }
 
     async fn check_outputs(&self, edit: &Edit, io: &TaskIo) -> Result<RowCount> {
@@ -81,7 +85,8 @@ impl Dataset for Database {
     }
 
     async fn publish(&self, commit: Commit<'_>) -> Result<Published> {
-        let published = publish::publish(&self.store, &self.options, commit).await?;
+        let last_inputs = self.last_inputs.lock().clone();
+        let published = publish::publish(&self.store, &self.options, last_inputs.as_ref(), commit).await?;
         if published.version.is_none() {
             self.discard(commit.edits).await;
         }

@@ -3,15 +3,18 @@
 mod codec;
 mod dataset;
 mod format;
-#[cfg(feature = "testing")]
+#[cfg(any(test, feature = "testing"))]
 pub mod fuzzing;
 mod gc;
 mod merge;
 mod planted;
 mod publish;
 mod settings;
+mod spill;
 mod stamp;
 mod survey;
+#[cfg(test)]
+mod test_store;
 mod verify;
 
 pub use format::Rfdb;

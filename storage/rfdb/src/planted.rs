@@ -1,38 +1,35 @@
 //! The bugs that a test can switch on in the writer of a debug build, to show that the checks stop them.
 
-use compactd_storage::is_planted;
+use compactd_storage::{Output, Result, is_planted};
 
 use crate::codec::manifest::{Delta, Descriptor, Index, Manifest};
 use crate::codec::segment::{self, Record};
-use crate::merge::winners::StoredCopy;
 
-pub fn in_rows(rows: &mut Vec<StoredCopy>) {
-    if rows.len() < 2 {
-        return;
-    }
-    if is_planted("rfdb-dropped-row") {
-        rows.pop();
-    } else if is_planted("rfdb-swapped-rows") {
-        rows.swap(0, 1);
-    }
+/// `written` is how many rows the segment has so far.
+pub fn drops_row(written: usize) -> bool {
+    is_planted("rfdb-dropped-row") && written == 1
 }
 
-pub fn in_record(mut record: Record) -> Record {
+/// It undoes itself, so the rows stay whole and come in reverse.
+pub fn in_sort_key(id: u128) -> u128 {
+    if is_planted("rfdb-swapped-rows") { !id } else { id }
+}
+
+pub fn in_record(record: &mut Record) {
     if is_planted("rfdb-lost-metadata") {
-        record.strings[4] = "";
+        record.strings[4] = b"";
     }
-    record
 }
 
-pub fn in_segment(bytes: &mut [u8], descriptor: &mut Descriptor) {
+pub fn in_segment(output: &mut Output, descriptor: &mut Descriptor) -> Result<()> {
     if is_planted("rfdb-undecodable-segment") {
-        bytes.rotate_left(1);
+        output.overwrite(0, &[0])?;
     } else if is_planted("rfdb-filter-misses-key") {
-        let bits = segment::first_filter_bits(bytes);
-        bytes[bits..bits + 8].fill(0);
+        output.overwrite(segment::first_filter_bits(descriptor) as u64, &[0; 8])?;
     } else if is_planted("rfdb-descriptor-misses-file") {
         descriptor.file_paths.truncate(1);
     }
+    Ok(())
 }
 
 pub fn in_delta(delta: &mut Delta) {

@@ -1,10 +1,10 @@
 //! Tells without reading a file whether it has been replaced or written to.
 
-use std::fs;
+use std::fs::{self, File, Metadata};
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 
-use compactd_storage::{Error, Key, Result, Store};
+use compactd_storage::{Error, Key, Result, Store, TaskIo};
 
 use crate::codec::manifest::{self, Manifest};
 
@@ -13,7 +13,7 @@ use crate::codec::manifest::{self, Manifest};
 pub struct Stamp {
     device: u64,
     inode: u64,
-    bytes: u64,
+    pub bytes: u64,
     changed_at: (i64, i64),
 }
 
@@ -25,14 +25,29 @@ impl Stamp {
     pub fn of(store: &Store, key: &Key) -> Result<Option<Stamp>> {
         let root = store.directory().ok_or_else(|| Error::usage("RFDB works only on a local disk"))?;
         match fs::metadata(root.join(key.as_str())) {
-            Ok(file) => Ok(Some(Stamp {
-                device: file.dev(),
-                inode: file.ino(),
-                bytes: file.len(),
-                changed_at: (file.ctime(), file.ctime_nsec()),
-            })),
+            Ok(file) => Ok(Some(Stamp::of_metadata(&file))),
             Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
             Err(cause) => Err(Error::io("look up", key, cause)),
+        }
+    }
+
+    /// A file with its stamp, which even on NFS is then not from a cache. Whoever reads the file has to meter that.
+    pub async fn open(store: &Store, key: &Key) -> Result<(File, Stamp)> {
+        let file = TaskIo::for_metadata(store).local_file(key).await?;
+        let stamp = Stamp::of_file(&file, key)?;
+        Ok((file, stamp))
+    }
+
+    pub fn of_file(file: &File, key: &Key) -> Result<Stamp> {
+        Ok(Stamp::of_metadata(&file.metadata().map_err(|cause| Error::io("look up", key, cause))?))
+    }
+
+    fn of_metadata(file: &Metadata) -> Stamp {
+        Stamp {
+            device: file.dev(),
+            inode: file.ino(),
+            bytes: file.len(),
+            changed_at: (file.ctime(), file.ctime_nsec()),
         }
     }
 }

@@ -3,13 +3,13 @@
 
 use std::collections::BTreeSet;
 
-use compactd_storage::{Error, Key, Result, Store, TaskIo, Verification};
+use compactd_storage::{Error, Key, Result, RowCount, Store, TaskIo, Verification};
 
 use crate::codec::manifest::{self, CONFIG, Config, Descriptor, INDEX, Index, Kind, Level, Manifest, Pointer};
-use crate::codec::segment::Segment;
+use crate::codec::segment::{SegmentReader, Source};
 
 pub async fn verify(io: &TaskIo) -> Result<Verification> {
-    let store = io.store();
+    let store = &io.store().metered(io.meter().clone());
     let (manifest, _) = Manifest::load(store, Pointer::read(store).await?).await?;
     let mut report = Verification::default();
     if let Err(error) = check_manifest(store, &manifest).await {
@@ -20,21 +20,24 @@ pub async fn verify(io: &TaskIo) -> Result<Verification> {
     }
     for (level, descriptor) in manifest.by_precedence(Kind::Nodes).chain(manifest.by_precedence(Kind::Edges)) {
         let key = descriptor.key()?;
-        let bytes = read_segment(io, &key, descriptor).await;
-        let checked = bytes.and_then(|bytes| check_segment(&key, descriptor, level, &bytes).map(drop));
-        report.record(key, checked.map(|()| descriptor.byte_size))?;
+        let checked = check_segment(io, &key, descriptor, level).await;
+        report.record(key, checked.map(|_| descriptor.byte_size))?;
     }
     Ok(report)
 }
 
-pub async fn read_segment(io: &TaskIo, key: &Key, descriptor: &Descriptor) -> Result<Vec<u8>> {
-    let mut reader = io.open(key.clone(), descriptor.byte_size, 0).await?;
-    let mut bytes = vec![0; descriptor.byte_size as usize];
-    reader.read(&mut bytes).await.map(|()| bytes)
+/// Counts the rows of a segment that passes. It writes nothing, not even to scratch space.
+pub async fn check_segment(io: &TaskIo, key: &Key, descriptor: &Descriptor, level: Level) -> Result<RowCount> {
+    let (source, _) = Source::open(io, key.clone(), descriptor.byte_size, io.memory() / 4).await?;
+    count_rows(&source, descriptor, level, io.memory()).await
 }
 
-pub fn check_segment<'a>(key: &Key, descriptor: &Descriptor, level: Level, bytes: &'a [u8]) -> Result<Segment<'a>> {
-    Segment::parse_checked(bytes, descriptor, level).map_err(|cause| Error::damaged(key, cause))
+pub async fn count_rows(source: &Source, descriptor: &Descriptor, level: Level, memory: usize) -> Result<RowCount> {
+    let (mut reader, mut count) = (SegmentReader::open(source, descriptor, level, memory).await?, RowCount::default());
+    while let Some(batch) = reader.next_batch().await? {
+        (0..batch.rows).for_each(|row| count.add_row(batch.fingerprint(row)));
+    }
+    Ok(count)
 }
 
 /// Whether the lists of segments agree with each other and with the number of shards.

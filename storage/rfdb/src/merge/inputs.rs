@@ -1,71 +1,73 @@
-//! The segments that a fold reads, and the digest by which they are known.
+//! The digest by which the inputs of a fold are known.
 //!
 //! A database has no identity but its content. One that is restored from a backup or made anew reaches the same version
 //! number and the same segment ids, even the same sizes, with other records.
 
-use compactd_storage::{Result, TaskIo, json};
+use compactd_storage::{Key, Result, Store, TaskIo, json};
 
-use crate::codec::manifest::{Descriptor, Kind, Level, Manifest};
-use crate::codec::segment::Segment;
-use crate::verify;
+use crate::codec::manifest::{Descriptor, Manifest};
+use crate::codec::segment::Source;
+use crate::stamp::Stamp;
 
 /// Covers all that decides the result of a fold: the tombstones, and each segment's place, shard and bytes.
-pub struct Digest(blake3::Hasher);
+pub struct Digest {
+    hasher: blake3::Hasher,
+    stamps: Vec<(Key, Stamp)>,
+}
+
+/// A digest, with the stamps that the segments had before they were read. While those stay, it need not be taken again.
+#[derive(Clone)]
+pub struct Digested {
+    pub digest: String,
+    tombstones: blake3::Hash,
+    stamps: Vec<(Key, Stamp)>,
+}
+
+fn tombstones(manifest: &Manifest) -> Result<Vec<u8>> {
+    json::encode(&(&manifest.tombstoned_node_ids, &manifest.tombstoned_edge_keys))
+}
 
 impl Digest {
     pub fn new(manifest: &Manifest) -> Result<Digest> {
         let mut hasher = blake3::Hasher::new();
-        hasher.update(&json::encode(&(&manifest.tombstoned_node_ids, &manifest.tombstoned_edge_keys))?);
-        Ok(Digest(hasher))
+        hasher.update(&tombstones(manifest)?);
+        Ok(Digest { hasher, stamps: Vec::new() })
     }
 
-    /// Segments have to come in the order of [`Manifest::segments`].
-    async fn read_segment(&mut self, io: &TaskIo, descriptor: &Descriptor) -> Result<Vec<u8>> {
+    /// Opens a segment as [`Source::open`] does. Segments have to come in the order of [`Manifest::segments`].
+    pub async fn add(&mut self, io: &TaskIo, descriptor: &Descriptor, memory: usize) -> Result<(Source, Stamp)> {
         let key = descriptor.key()?;
-        let bytes = verify::read_segment(io, &key, descriptor).await?;
-        self.0.update(format!("{key} {}\n", bytes.len()).as_bytes()).update(&bytes);
-        Ok(bytes)
+        self.hasher.update(format!("{key} {}\n", descriptor.byte_size).as_bytes());
+        let (source, stamp) = Source::open(io, key.clone(), descriptor.byte_size, memory).await?;
+        source.hash_into(&mut self.hasher).await?;
+        self.stamps.push((key, stamp));
+        Ok((source, stamp))
     }
 
-    pub fn finish(&self) -> String {
-        self.0.finalize().to_string()
+    pub fn finish(self, manifest: &Manifest) -> Result<Digested> {
+        let tombstones = blake3::hash(&tombstones(manifest)?);
+        Ok(Digested { digest: self.hasher.finalize().to_string(), tombstones, stamps: self.stamps })
     }
 
-    /// Reads every segment of a version, one at a time.
+    /// Reads every segment of a version.
     pub async fn of_version(io: &TaskIo, manifest: &Manifest) -> Result<String> {
         let mut digest = Digest::new(manifest)?;
         for descriptor in manifest.segments() {
-            digest.read_segment(io, descriptor).await?;
+            digest.add(io, descriptor, 0).await?;
         }
-        Ok(digest.finish())
+        Ok(digest.finish(manifest)?.digest)
     }
 }
 
-/// All segments of one kind, in order of precedence.
-pub struct Inputs<'a>(Vec<(Level, &'a Descriptor, Vec<u8>)>);
-
-/// A segment that has passed its check.
-pub struct Input<'a> {
-    pub shard_id: u16,
-    pub segment: Segment<'a>,
-}
-
-impl<'a> Inputs<'a> {
-    pub async fn read(io: &TaskIo, manifest: &'a Manifest, kind: Kind, digest: &mut Digest) -> Result<Inputs<'a>> {
-        let mut inputs = Vec::new();
-        for (level, descriptor) in manifest.by_precedence(kind) {
-            inputs.push((level, descriptor, digest.read_segment(io, descriptor).await?));
+impl Digested {
+    /// Whether `current` has the same tombstones and the very same files, untouched since before they were read.
+    pub async fn still_holds(&self, store: &Store, current: &Manifest) -> Result<bool> {
+        let mut stamps = Vec::new();
+        for descriptor in current.segments() {
+            let key = descriptor.key()?;
+            let (_, stamp) = Stamp::open(store, &key).await?;
+            stamps.push((key, stamp));
         }
-        Ok(Inputs(inputs))
-    }
-
-    /// Refuses a segment that the server misreads, because a fold of it would change the server's answers.
-    pub fn check(&self) -> Result<Vec<Input<'_>>> {
-        let mut checked = Vec::new();
-        for (level, descriptor, bytes) in &self.0 {
-            let segment = verify::check_segment(&descriptor.key()?, descriptor, *level, bytes)?;
-            checked.push(Input { shard_id: descriptor.shard_id, segment });
-        }
-        Ok(checked)
+        Ok(stamps == self.stamps && blake3::hash(&tombstones(current)?) == self.tombstones)
     }
 }

@@ -9,12 +9,18 @@ mod next_version;
 use compactd_storage::{Commit, Error, ErrorKind, Key, Published, Result, Store, SwapLock, TaskIo};
 
 use crate::codec::manifest::{self, INDEX, Index, LOCK, Manifest, Pointer};
-use crate::merge::Folded;
+use crate::merge::{Digested, Folded};
 use crate::publish::next_version::Documents;
 use crate::settings::Options;
 use crate::stamp;
 
-pub async fn publish(store: &Store, options: &Options, commit: Commit<'_>) -> Result<Published> {
+/// `known` is what the latest fold of this process has read.
+pub async fn publish(
+    store: &Store,
+    options: &Options,
+    known: Option<&Digested>,
+    commit: Commit<'_>,
+) -> Result<Published> {
     // A fold takes every segment, so there is never a second one beside it.
     let [edit] = commit.edits else { return Ok(Published::nothing(commit.edits)) };
     let folded = Folded::of(edit)?;
@@ -27,7 +33,7 @@ pub async fn publish(store: &Store, options: &Options, commit: Commit<'_>) -> Re
     let (current, _) = Manifest::load(store, version).await?;
     let segment_stamps = stamp::of_segments(store, &current)?;
     // What has happened since can undo what the fold took for granted, and folding again is quick.
-    if !folded.is_fold_of(&current, &TaskIo::for_metadata(store)).await? {
+    if !folded.is_fold_of(&current, known, &TaskIo::for_metadata(store)).await? {
         return Ok(Published::nothing(commit.edits));
     }
 

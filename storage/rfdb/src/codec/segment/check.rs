@@ -3,137 +3,130 @@
 
 use std::collections::HashSet;
 
-use super::bloom::Bloom;
-use super::reader::Segment;
+use compactd_storage::Result;
+
+use super::bloom::{self, Bloom};
+use super::layout::{Layout, string_columns};
+use super::reader::Batch;
+use super::source::Source;
 use super::zone_map;
-use crate::codec::manifest::{Descriptor, Level};
+use crate::codec::manifest::Descriptor;
 
-impl<'a> Segment<'a> {
-    /// Parses a segment and checks all that the server relies on.
-    pub fn parse_checked(bytes: &'a [u8], descriptor: &Descriptor, level: Level) -> Result<Segment<'a>, String> {
-        let segment = Segment::parse(bytes, descriptor.segment_type)?;
-        if segment.records as u64 != descriptor.record_count {
-            return Err("it does not have as many records as the manifest says".to_owned());
-        }
-        if level == Level::One {
-            segment.check_order()?;
-        }
-        segment.check_filters()?;
-        segment.check_listed_values(descriptor)?;
-        Ok(segment)
-    }
+const KEYS_PER_READ: usize = 4096;
 
-    fn check_order(&self) -> Result<(), String> {
-        match (1..self.records).find(|&row| self.key(row - 1) >= self.key(row)) {
-            Some(row) => Err(format!("record {row} is out of order, and level 1 has to be sorted by key")),
-            None => Ok(()),
-        }
-    }
-
-    fn check_filters(&self) -> Result<(), String> {
-        for (column, bytes) in self.filters.iter().enumerate() {
-            let filter = Bloom::parse(bytes).ok_or("a Bloom filter of the segment is not valid")?;
-            if let Some(row) = (0..self.records).find(|&row| !filter.may_contain(self.number(column, row))) {
-                return Err(format!("a Bloom filter misses the key of record {row}"));
-            }
-        }
-        Ok(())
-    }
-
-    fn check_listed_values(&self, descriptor: &Descriptor) -> Result<(), String> {
-        let zones = zone_map::parse(self.zone_map).ok_or("the segment's zone map is not valid")?;
-        for &(field, column) in zone_map::fields(self.kind) {
-            let values = self.distinct_strings(column);
-            let is_left_out = values.len() > zone_map::MAX_VALUES && !zones.contains_key(field);
-            let described: HashSet<&str> = descriptor.values_of(field).iter().map(String::as_str).collect();
-            for value in values {
-                if !is_left_out && !zones.get(field).is_some_and(|zone| zone.contains(value)) {
-                    return Err(format!("the zone map misses the {field} {value:?}"));
-                }
-                // To the server an empty list means that any value may be there.
-                if !described.is_empty() && !described.contains(value) {
-                    return Err(format!("its entry in the manifest misses the {field} {value:?}"));
+pub async fn filters(source: &Source, layout: &Layout, memory: usize) -> Result<()> {
+    for (filter, (keys_start, width)) in layout.filters.iter().zip(layout.columns.numbers) {
+        let bits_start = filter.end.min(filter.start + bloom::HEADER_LEN);
+        let bloom = Bloom::parse(&source.read(filter.start..bits_start).await?, filter.len());
+        let bloom = bloom.ok_or_else(|| source.damaged("a Bloom filter of the segment is not valid"))?;
+        for window in bloom.windows(memory) {
+            let bits = source.read(bits_start + window.start..bits_start + window.end).await?;
+            for first in (0..layout.records).step_by(KEYS_PER_READ) {
+                let end = layout.records.min(first + KEYS_PER_READ);
+                let keys = source.read(keys_start + width * first..keys_start + width * end).await?;
+                if let Some(row) = bloom.first_missing(&bits, window.start, &keys) {
+                    return Err(source.damaged(format!("a Bloom filter misses the key of record {}", first + row)));
                 }
             }
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    fn distinct_strings(&self, column: usize) -> Vec<&'a str> {
-        let mut is_seen = vec![false; self.strings.len()];
-        let mut values = Vec::new();
-        for row in 0..self.records {
-            let position = self.string_position(column, row);
-            if !is_seen[position] {
-                is_seen[position] = true;
-                values.push(self.strings[position]);
-            }
+/// The key that the last batch has ended with.
+#[derive(Default)]
+pub struct Order(Option<(u128, u128, Vec<u8>)>);
+
+impl Order {
+    /// `first_row` is where the batch starts in its segment.
+    pub fn check(&mut self, batch: &Batch, first_row: usize) -> Result<(), String> {
+        let key = |row| batch.record(row).key(batch.kind());
+        let follows = |row: usize| match row {
+            0 => self.0.as_ref().is_none_or(|(id, dst, name)| (*id, *dst, &name[..]) < key(0)),
+            _ => batch.first_number(row - 1) < batch.first_number(row) || key(row - 1) < key(row),
+        };
+        if let Some(row) = (0..batch.rows).find(|&row| !follows(row)) {
+            return Err(format!("record {} is out of order, and level 1 has to be sorted by key", first_row + row));
         }
-        values
+        let (id, dst, name) = key(batch.rows - 1);
+        self.0 = Some((id, dst, name.to_vec()));
+        Ok(())
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::codec::manifest::Kind;
-    use crate::codec::segment::{Record, encode};
+/// What the zone map and the manifest say that one column holds.
+pub struct ListedValues<'a> {
+    field: &'static str,
+    column: usize,
+    zone: Option<HashSet<Vec<u8>>>,
+    described: HashSet<&'a [u8]>,
+    /// Without a zone: the numbers of the strings so far, until they are too many to need one, and the first string.
+    unzoned: HashSet<u32>,
+    first_unzoned: Option<Vec<u8>>,
+}
 
-    fn encoded(kind: Kind, ids: &[u128]) -> (Vec<u8>, Descriptor) {
-        let record = |&id: &u128| Record { numbers: [id, id + 100], strings: ["first", "second", "x", "a.rs", "{}"] };
-        encode(kind, 0, ids.iter().map(record)).unwrap()
+impl<'a> ListedValues<'a> {
+    /// One for each field.
+    pub async fn read(
+        source: &Source,
+        layout: &Layout,
+        descriptor: &'a Descriptor,
+        limit: usize,
+    ) -> Result<Vec<ListedValues<'a>>> {
+        if layout.zone_map.len() > limit {
+            return Err(source.too_large("its zone map", layout.zone_map.len(), limit));
+        }
+        let bytes = source.read(layout.zone_map.clone()).await?;
+        let mut zones = zone_map::parse(&bytes).ok_or_else(|| source.damaged("the segment's zone map is not valid"))?;
+        let of_field = |&(field, column)| ListedValues {
+            field,
+            column,
+            zone: zones.remove(field),
+            described: descriptor.values_of(field).iter().map(String::as_bytes).collect(),
+            unzoned: HashSet::new(),
+            first_unzoned: None,
+        };
+        Ok(zone_map::fields(descriptor.segment_type).iter().map(of_field).collect())
     }
 
-    fn fault(bytes: &[u8], descriptor: &Descriptor, level: Level) -> String {
-        Segment::parse_checked(bytes, descriptor, level).err().unwrap_or_default()
-    }
-
-    #[test]
-    fn only_level_one_has_to_be_sorted_and_free_of_repeats() {
-        for kind in [Kind::Nodes, Kind::Edges] {
-            for ids in [[1, 3, 2], [1, 2, 2]] {
-                let (bytes, descriptor) = encoded(kind, &ids);
-                assert_eq!(fault(&bytes, &descriptor, Level::Zero), "");
-                assert!(fault(&bytes, &descriptor, Level::One).contains("record 2 is out of order"));
+    pub fn check(&mut self, batch: &mut Batch) -> Result<(), String> {
+        let (bit, columns) = (1 << self.column, string_columns(batch.kind()));
+        for &position in batch.positions[self.column..].iter().step_by(columns) {
+            let string = &mut batch.strings.loaded[position as usize];
+            if string.listed_in & bit == 0 {
+                string.listed_in |= bit;
+                let number = string.number;
+                self.check_value(number, batch.strings.text(position))?;
             }
+        }
+        Ok(())
+    }
+
+    fn check_value(&mut self, number: u32, value: &[u8]) -> Result<(), String> {
+        match &self.zone {
+            Some(zone) if !zone.contains(value) => return Err(self.miss("the zone map", value)),
+            None if self.unzoned.len() <= zone_map::MAX_VALUES => {
+                self.unzoned.insert(number);
+                self.first_unzoned.get_or_insert_with(|| value.to_vec());
+            }
+            _ => {}
+        }
+        // To the server an empty list means that any value may be there.
+        if !self.described.is_empty() && !self.described.contains(value) {
+            return Err(self.miss("its entry in the manifest", value));
+        }
+        Ok(())
+    }
+
+    /// After the last batch.
+    pub fn finish(&self) -> Result<(), String> {
+        match &self.first_unzoned {
+            Some(value) if self.unzoned.len() <= zone_map::MAX_VALUES => Err(self.miss("the zone map", value)),
+            _ => Ok(()),
         }
     }
 
-    #[test]
-    fn a_list_in_the_manifest_is_empty_or_complete() {
-        let (bytes, mut descriptor) = encoded(Kind::Nodes, &[1]);
-        descriptor.file_paths = vec!["b.rs".to_owned()];
-        assert!(fault(&bytes, &descriptor, Level::One).contains("misses the file \"a.rs\""));
-        descriptor.file_paths.clear();
-        assert_eq!(fault(&bytes, &descriptor, Level::One), "");
-    }
-
-    #[test]
-    fn a_field_with_too_many_values_needs_no_zone() {
-        let files: Vec<String> = (0..=zone_map::MAX_VALUES).map(|number| number.to_string()).collect();
-        let records = files
-            .iter()
-            .enumerate()
-            .map(|(id, file)| Record { numbers: [id as u128, 0], strings: ["", "type", "", file, ""] });
-        let (bytes, descriptor) = encode(Kind::Nodes, 0, records).unwrap();
-        assert_eq!(fault(&bytes, &descriptor, Level::One), "");
-    }
-
-    #[test]
-    fn changed_bytes_cause_no_panic_and_are_noticed_in_every_part() {
-        for kind in [Kind::Nodes, Kind::Edges] {
-            let (bytes, descriptor) = encoded(kind, &[1, 2, 3]);
-            let mut faults = String::new();
-            for position in 0..bytes.len() {
-                for value in [0, 1, 0x7f, 0xff] {
-                    let mut changed = bytes.clone();
-                    changed[position] = value;
-                    faults += &fault(&changed, &descriptor, Level::One);
-                }
-            }
-            for part in ["filter misses", "filter of the segment", "zone map misses", "string table", "footer"] {
-                assert!(faults.contains(part), "{kind:?}: no fault names `{part}`");
-            }
-        }
+    fn miss(&self, list: &str, value: &[u8]) -> String {
+        format!("{list} misses the {} {:?}", self.field, String::from_utf8_lossy(value))
     }
 }

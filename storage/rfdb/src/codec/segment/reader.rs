@@ -1,150 +1,161 @@
-//! Reads a segment. It has no checksum, so its structure is checked in full before any record is used.
+//! Reads a segment, a batch of records at a time, and checks all that the server relies on.
+//!
+//! A segment has no checksum, and some faults show only at its end. Nothing that was made of its records may be used
+//! before [`SegmentReader::next_batch`] has returned `None`.
 
-use std::ops::Range;
+use compactd_storage::Result;
 
-use super::bloom;
-use super::layout::{Columns, FOOTER_LEN, FOOTER_MAGIC, HEADER_LEN, MAGIC, Record, RecordKey, VERSION, number};
-use crate::codec::manifest::Kind;
+use super::check::{self, ListedValues, Order};
+use super::layout::{FOOTER_LEN, HEADER_LEN, Layout, NO_SEGMENT, Record, number, string_columns};
+use super::source::Source;
+use super::strings::Strings;
+use crate::codec::manifest::{Descriptor, Kind, Level};
 
-pub struct Segment<'a> {
-    pub(super) bytes: &'a [u8],
-    pub(super) kind: Kind,
-    pub records: usize,
-    pub(super) columns: Columns,
-    /// The Bloom filter of each number column that has one.
-    pub(super) filters: Vec<&'a [u8]>,
-    pub(super) zone_map: &'a [u8],
-    pub(super) strings: Vec<&'a str>,
+/// The most that a record of a batch takes beside the bytes of its strings.
+const ROW_OVERHEAD: usize = 400;
+/// A batch of this size stays in the processor's cache.
+const MAX_BATCH_ROWS: usize = 8192;
+
+pub struct SegmentReader<'a> {
+    source: &'a Source,
+    layout: Layout,
+    batch: Batch,
+    /// The row that the next batch starts with, and how many rows to try for it.
+    next_row: usize,
+    step: usize,
+    max_step: usize,
+    order: Option<Order>,
+    listed_values: Vec<ListedValues<'a>>,
 }
 
-impl<'a> Segment<'a> {
-    pub fn parse(bytes: &'a [u8], kind: Kind) -> Result<Segment<'a>, String> {
-        let footer = bytes
-            .len()
-            .checked_sub(FOOTER_LEN)
-            .filter(|&footer| footer >= HEADER_LEN && bytes.starts_with(MAGIC))
-            .ok_or("it is not a segment")?;
-        let field = |range: Range<usize>| number(&bytes[range]) as usize;
-        let (version, records, footer_len) = (field(4..6), field(8..16), field(footer + 40..footer + 44));
-        if version != usize::from(VERSION) {
-            return Err(format!("unknown segment version {version}; this release knows version {VERSION}"));
-        } else if field(footer + 44..footer + 48) != FOOTER_MAGIC as usize {
-            return Err("the segment's footer is missing".to_owned());
-        } else if footer_len != FOOTER_LEN {
-            return Err(format!("unknown footer size {footer_len}"));
-        } else if field(16..24) != footer {
-            return Err("the segment's footer is not where its header says".to_owned());
+/// Neighbouring records of a segment.
+pub struct Batch {
+    kind: Kind,
+    shard_id: u16,
+    pub rows: usize,
+    numbers: [Vec<u128>; 2],
+    /// Record by record, the position in `strings.loaded` of each string.
+    pub(super) positions: Vec<u32>,
+    pub(super) strings: Strings,
+}
+
+impl<'a> SegmentReader<'a> {
+    /// Half of `memory` is for strings, and a quarter for rows or a filter. A quarter is left for `source`.
+    pub async fn open(
+        source: &'a Source,
+        descriptor: &'a Descriptor,
+        level: Level,
+        memory: usize,
+    ) -> Result<SegmentReader<'a>> {
+        let kind = descriptor.segment_type;
+        let end = source.len().checked_sub(FOOTER_LEN).filter(|&end| end >= HEADER_LEN);
+        let end = end.ok_or_else(|| source.damaged(NO_SEGMENT))?;
+        let (header, footer) = (source.read(0..HEADER_LEN).await?, source.read(end..source.len()).await?);
+        let layout = Layout::parse(kind, &header, &footer, end).map_err(|cause| source.damaged(cause))?;
+        if layout.records as u64 != descriptor.record_count {
+            return Err(source.damaged("it does not have as many records as the manifest says"));
         }
-        let columns = Columns::of(kind, records.min(bytes.len()));
-        if field(6..7) != kind as usize || columns.end > footer || columns.end != field(footer + 32..footer + 40) {
-            return Err(format!("the segment does not hold the {records} {kind:?} that its header counts"));
+        let strings = Strings::open(source, layout.string_table.clone(), memory / 2).await?;
+        check::filters(source, &layout, memory / 4).await?;
+        let listed_values = ListedValues::read(source, &layout, descriptor, strings.record_limit()).await?;
+
+        let max_step = (memory / 4 / ROW_OVERHEAD).clamp(1, MAX_BATCH_ROWS);
+        let shard_id = descriptor.shard_id;
+        let batch = Batch { kind, shard_id, rows: 0, numbers: Default::default(), positions: Vec::new(), strings };
+        let order = (level == Level::One).then(Order::default);
+        Ok(SegmentReader { source, layout, batch, next_row: 0, step: max_step, max_step, order, listed_values })
+    }
+
+    pub async fn next_batch(&mut self) -> Result<Option<&Batch>> {
+        let source = self.source;
+        if self.next_row == self.layout.records {
+            self.batch.strings.check_rest(source).await?;
+            self.listed_values.iter().try_for_each(ListedValues::finish).map_err(|cause| source.damaged(cause))?;
+            return Ok(None);
         }
-
-        let [first_filter, second_filter, zones, table] = [0, 8, 16, 24].map(|at| field(footer + at..footer + at + 8));
-        let part = |start: usize, end: usize| match bytes[..footer].get(start..end) {
-            Some(part) if start >= columns.end => Ok(part),
-            _ => Err("the offsets in the segment's footer are not valid"),
-        };
-        let filters = match kind {
-            Kind::Nodes => vec![part(first_filter, zones)?],
-            Kind::Edges => vec![part(first_filter, second_filter)?, part(second_filter, zones)?],
-        };
-        let zone_map = part(zones, table)?;
-        let strings = parse_strings(part(table, footer)?).ok_or("the segment's string table is not valid")?;
-        if bytes[columns.strings..][..4 * columns.string_count * records]
-            .chunks(4)
-            .any(|index| number(index) >= strings.len() as u128)
-        {
-            return Err("a record names a string that the segment does not have".to_owned());
+        while !self.load_strings().await? {
+            self.step = self.batch.rows / 2;
         }
-        Ok(Segment { bytes, kind, records, columns, filters, zone_map, strings })
-    }
+        self.step = self.max_step.min(2 * self.step);
+        self.load_numbers().await?;
 
-    pub fn number(&self, column: usize, row: usize) -> u128 {
-        let (start, width) = self.columns.numbers[column];
-        number(&self.bytes[start + width * row..][..width])
-    }
-
-    pub(super) fn string_position(&self, column: usize, row: usize) -> usize {
-        number(&self.bytes[self.columns.strings + 4 * (column * self.records + row)..][..4]) as usize
-    }
-
-    pub(super) fn string(&self, column: usize, row: usize) -> &'a str {
-        self.strings[self.string_position(column, row)]
-    }
-
-    pub fn key(&self, row: usize) -> RecordKey<'a> {
-        match self.kind {
-            Kind::Nodes => (self.number(0, row), 0, ""),
-            Kind::Edges => (self.number(0, row), self.number(1, row), self.string(0, row)),
+        if let Some(order) = &mut self.order {
+            order.check(&self.batch, self.next_row).map_err(|cause| source.damaged(cause))?;
         }
+        for listed in &mut self.listed_values {
+            listed.check(&mut self.batch).map_err(|cause| source.damaged(cause))?;
+        }
+        self.next_row += self.batch.rows;
+        Ok(Some(&self.batch))
     }
 
-    /// For each row, a number that depends on every column and on the shard. Sums of these are stored in job results,
-    /// so the calculation must be the same in every build.
-    pub fn fingerprints(&self, shard_id: u16) -> Vec<u64> {
+    /// Whether the strings of the next `step` rows have fitted.
+    async fn load_strings(&mut self) -> Result<bool> {
+        let batch = &mut self.batch;
+        let columns = string_columns(batch.kind);
+        batch.rows = self.step.min(self.layout.records - self.next_row);
+        batch.positions.resize(batch.rows * columns, 0);
+        for column in 0..columns {
+            let start = self.layout.columns.strings + 4 * (column * self.layout.records + self.next_row);
+            let stored = self.source.read(start..start + 4 * batch.rows).await?;
+            for (record, stored) in batch.positions.chunks_exact_mut(columns).zip(stored.as_chunks().0) {
+                record[column] = u32::from_le_bytes(*stored);
+            }
+        }
+        batch.strings.load(self.source, &mut batch.positions, batch.rows == 1).await
+    }
+
+    async fn load_numbers(&mut self) -> Result<()> {
+        for (numbers, (start, width)) in self.batch.numbers.iter_mut().zip(self.layout.columns.numbers) {
+            let start = start + width * self.next_row;
+            let stored = self.source.read(start..start + width * self.batch.rows).await?;
+            numbers.clear();
+            match width {
+                16 => numbers.extend(stored.as_chunks().0.iter().map(|bytes| u128::from_le_bytes(*bytes))),
+                _ => numbers.extend(stored.as_chunks::<8>().0.iter().map(|bytes| number(bytes) as u128)),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Batch {
+    pub(super) fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    #[inline]
+    pub(super) fn first_number(&self, row: usize) -> u128 {
+        self.numbers[0][row]
+    }
+
+    #[inline]
+    fn positions_of(&self, row: usize) -> &[u32] {
+        let columns = string_columns(self.kind);
+        &self.positions[row * columns..][..columns]
+    }
+
+    #[inline]
+    pub fn record(&self, row: usize) -> Record<'_> {
+        let mut record = Record { numbers: [self.numbers[0][row], self.numbers[1][row]], strings: [b""; 5] };
+        for (text, &position) in record.strings.iter_mut().zip(self.positions_of(row)) {
+            *text = self.strings.text(position);
+        }
+        record
+    }
+
+    /// A number that depends on every column and on the shard. Sums of these are stored in job results, so the
+    /// calculation must be the same in every build.
+    #[inline]
+    pub fn fingerprint(&self, row: usize) -> u64 {
         let mix = |state: u64, word: u64| (state ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
-        let of_string = |text: &&str| ((text.len() as u64) << 32) | u64::from(crc32fast::hash(text.as_bytes()));
-        let of_strings: Vec<u64> = self.strings.iter().map(of_string).collect();
-        let of_row = |row| {
-            let mut state = mix(self.kind as u64 + 1, u64::from(shard_id) << 8);
-            for number in [self.number(0, row), self.number(1, row)] {
-                state = mix(mix(state, number as u64), (number >> 64) as u64);
-            }
-            for column in 0..self.columns.string_count {
-                state = mix(state, of_strings[self.string_position(column, row)]);
-            }
-            state
-        };
-        (0..self.records).map(of_row).collect()
-    }
-
-    pub fn record(&self, row: usize) -> Record<'a> {
-        let strings =
-            std::array::from_fn(
-                |column| if column < self.columns.string_count { self.string(column, row) } else { "" },
-            );
-        Record { numbers: [self.number(0, row), self.number(1, row)], strings }
-    }
-}
-
-fn parse_strings(table: &[u8]) -> Option<Vec<&str>> {
-    let (sizes, rest) = table.split_at_checked(8)?;
-    let (places, data) = rest.split_at_checked(8 * number(&sizes[..4]) as usize)?;
-    let data = str::from_utf8(data).ok().filter(|data| data.len() as u128 == number(&sizes[4..]))?;
-    places
-        .chunks(8)
-        .map(|place| data.get(number(&place[..4]) as usize..)?.get(..number(&place[4..]) as usize))
-        .collect()
-}
-
-/// For the tests of the check before a publish: where the bits of the first Bloom filter of a valid segment start.
-pub fn first_filter_bits(bytes: &[u8]) -> usize {
-    number(&bytes[bytes.len() - FOOTER_LEN..][..8]) as usize + bloom::HEADER_LEN
-}
-
-#[cfg(test)]
-mod tests {
-    use std::collections::BTreeSet;
-
-    use super::*;
-    use crate::codec::segment::writer::encode;
-
-    #[test]
-    fn a_fingerprint_depends_on_every_column_and_on_the_shard() {
-        let original = Record { numbers: [1, 2], strings: ["a", "b", "c", "d", "e"] };
-        let mut records = vec![original; 9];
-        for (column, record) in records.iter_mut().enumerate().take(5) {
-            record.strings[column] = "other";
+        let mut state = mix(self.kind as u64 + 1, u64::from(self.shard_id) << 8);
+        for number in [self.numbers[0][row], self.numbers[1][row]] {
+            state = mix(mix(state, number as u64), (number >> 64) as u64);
         }
-        records[5].numbers[0] += 1 << 100;
-        records[6].numbers[1] += 1;
-        records[7].strings.swap(0, 1);
-        let (bytes, _) = encode(Kind::Nodes, 0, records.into_iter()).unwrap();
-        let segment = Segment::parse(&bytes, Kind::Nodes).unwrap();
-
-        let distinct: BTreeSet<u64> = [0, 1].into_iter().flat_map(|shard| segment.fingerprints(shard)).collect();
-
-        assert_eq!(distinct.len(), 18);
+        for &position in self.positions_of(row) {
+            state = mix(state, self.strings.loaded[position as usize].fingerprint());
+        }
+        state
     }
 }

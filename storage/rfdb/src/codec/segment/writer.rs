@@ -1,147 +1,268 @@
-//! Encodes a segment, byte for byte as the server does.
+//! Encodes a segment, byte for byte as the server does, whatever the memory.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashSet;
 
-use super::bloom::BloomBuilder;
-use super::layout::{Columns, FOOTER_LEN, FOOTER_MAGIC, MAGIC, Record, VERSION};
+use compactd_storage::{Error, Output, Result, TaskIo};
+
+use super::bloom::{self, Bloom};
+use super::dictionary::Dictionary;
+use super::layout::{
+    Columns, FOOTER_LEN, FOOTER_MAGIC, HEADER_LEN, MAGIC, Record, VERSION, filtered_columns, string_columns,
+};
+use super::overflow::{Numbered, Overflow};
 use super::zone_map;
 use crate::codec::manifest::{Descriptor, Kind};
+use crate::spill::{Block, Scratch, Tape};
 
-/// The string table's offsets have 32 bits.
-const MAX_STRING_BYTES: usize = u32::MAX as usize;
+/// The most that is written between two waits for the rate limit.
+const STEP: usize = 1 << 20;
 
-/// Strings, numbered at their first use.
-struct Strings<'a> {
-    numbers: HashMap<&'a str, u32>,
-    in_order: Vec<&'a str>,
-    bytes: usize,
+/// Where a segment is written to.
+pub trait Sink: Send {
+    fn put(&mut self, bytes: &[u8]) -> impl Future<Output = Result<()>> + Send;
 }
 
-impl<'a> Strings<'a> {
-    fn number(&mut self, text: &'a str) -> u32 {
-        *self.numbers.entry(text).or_insert_with(|| {
-            self.in_order.push(text);
-            self.bytes += text.len();
-            self.in_order.len() as u32 - 1
+impl Sink for Output {
+    async fn put(&mut self, bytes: &[u8]) -> Result<()> {
+        for part in bytes.chunks(STEP) {
+            self.append(part).await?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(any(test, feature = "testing"))]
+impl Sink for Vec<u8> {
+    async fn put(&mut self, bytes: &[u8]) -> Result<()> {
+        self.extend_from_slice(bytes);
+        Ok(())
+    }
+}
+
+/// Collects records column by column, since a column's place depends on the number of records.
+pub struct SegmentWriter {
+    kind: Kind,
+    shard_id: u16,
+    records: usize,
+    scratch: Scratch,
+    numbers: [Tape; 2],
+    strings: Vec<Tape>,
+    dictionary: Dictionary,
+    overflow: Overflow,
+    zones: Vec<Zone>,
+    /// The string table's offsets have 32 bits.
+    pub(super) max_string_bytes: usize,
+}
+
+/// The values of a column. They are held whatever the memory, as the manifest lists them all.
+struct Zone {
+    field: &'static str,
+    column: usize,
+    values: HashSet<Vec<u8>>,
+    /// By the dictionary's numbers, which spares most lookups in `values`.
+    is_listed: Vec<bool>,
+}
+
+impl Zone {
+    #[inline]
+    fn add(&mut self, value: &[u8], number: Option<u32>) {
+        if let Some(number) = number.map(|number| number as usize) {
+            if self.is_listed.len() <= number {
+                self.is_listed.resize(number + 1, false);
+            }
+            if std::mem::replace(&mut self.is_listed[number], true) {
+                return;
+            }
+        }
+        if !self.values.contains(value) {
+            self.values.insert(value.to_vec());
+        }
+    }
+
+    fn into_sorted(self) -> (&'static str, Vec<String>) {
+        let mut values: Vec<String> = self.values.iter().map(|value| String::from_utf8_lossy(value).into()).collect();
+        values.sort_unstable();
+        (self.field, values)
+    }
+}
+
+impl SegmentWriter {
+    /// Half of `memory` is for the dictionary, a quarter for the strings beyond it, and a quarter for the columns.
+    pub fn new(io: &TaskIo, kind: Kind, shard_id: u16, memory: usize) -> SegmentWriter {
+        let zone = |&(field, column)| Zone { field, column, values: HashSet::new(), is_listed: Vec::new() };
+        SegmentWriter {
+            kind,
+            shard_id,
+            records: 0,
+            scratch: Scratch::new(io, memory / 4),
+            numbers: Default::default(),
+            strings: (0..string_columns(kind)).map(|_| Tape::default()).collect(),
+            dictionary: Dictionary::new(memory / 2),
+            overflow: Overflow::new(io, memory / 4),
+            zones: zone_map::fields(kind).iter().map(zone).collect(),
+            max_string_bytes: u32::MAX as usize,
+        }
+    }
+
+    pub fn records(&self) -> usize {
+        self.records
+    }
+
+    #[inline]
+    pub async fn push(&mut self, record: &Record<'_>) -> Result<()> {
+        self.add(record)?;
+        self.scratch.pace().await;
+        self.overflow.pace().await;
+        Ok(())
+    }
+
+    fn add(&mut self, record: &Record) -> Result<()> {
+        let [first, second] = record.numbers.map(u128::to_le_bytes);
+        self.numbers[0].push(&mut self.scratch, &first)?;
+        match self.kind {
+            Kind::Nodes => self.numbers[1].push(&mut self.scratch, &second[..8])?,
+            Kind::Edges => self.numbers[1].push(&mut self.scratch, &second)?,
+        }
+        let mut numbers = [None; 5];
+        for (column, (tape, text)) in self.strings.iter_mut().zip(record.strings).enumerate() {
+            let hash = self.dictionary.hash(text);
+            numbers[column] = self.dictionary.number(text, hash);
+            if numbers[column].is_none() {
+                self.overflow.push(text, hash, self.records, column)?;
+            }
+            tape.push(&mut self.scratch, &numbers[column].map_or(Numbered::PENDING, u32::to_le_bytes))?;
+        }
+        for zone in &mut self.zones {
+            zone.add(record.strings[zone.column], numbers[zone.column]);
+        }
+        self.records += 1;
+        Ok(())
+    }
+
+    /// Writes the segment, with `memory` on top of its own. The descriptor has no id yet.
+    pub async fn finish(self, io: &TaskIo, memory: usize, out: &mut impl Sink) -> Result<Descriptor> {
+        let SegmentWriter { kind, shard_id, records, mut scratch, dictionary, .. } = self;
+        let in_dictionary = (dictionary.len(), dictionary.bytes.len());
+        let mut numbered = self.overflow.number(io, memory, &mut scratch, in_dictionary).await?;
+        if numbered.data_len > self.max_string_bytes {
+            return Err(Error::refused(format!(
+                "the {kind:?} of shard {shard_id} have {} bytes of strings, which would overflow a segment's 32-bit offsets",
+                numbered.data_len
+            )));
+        }
+        let zones: Vec<(&str, Vec<String>)> = self.zones.into_iter().map(Zone::into_sorted).collect();
+        let mut zone_map = Vec::new();
+        zone_map::write(&mut zone_map, &zones).map_err(|cause| Error::refused(format!("shard {shard_id}: {cause}")))?;
+        let (header, footer, byte_size) = frame(kind, records, zone_map.len(), &numbered);
+
+        let [first, second] = self.numbers;
+        let numbers = [first.close(&mut scratch)?, second.close(&mut scratch)?];
+        let mut strings = Vec::new();
+        for column in self.strings {
+            strings.extend(column.close(&mut scratch)?);
+        }
+        let mut parts = Parts { scratch: &scratch, out };
+        parts.out.put(&header).await?;
+        if kind == Kind::Nodes {
+            parts.string_columns(strings, &mut numbered).await?;
+            parts.out.put(&vec![0; Columns::of(kind, records).numbers[0].0 - HEADER_LEN - 20 * records]).await?;
+            parts.number_columns(&numbers).await?;
+        } else {
+            parts.number_columns(&numbers).await?;
+            parts.string_columns(strings, &mut numbered).await?;
+        }
+        for keys in &numbers[..filtered_columns(kind)] {
+            parts.filter(Bloom::for_keys(records), keys, memory / 2).await?;
+        }
+        parts.out.put(&zone_map).await?;
+        parts.string_table(&dictionary, &numbered).await?;
+        parts.out.put(&footer).await?;
+
+        let values = |name: &str| {
+            zones.iter().find(|(field, _)| *field == name).map(|(_, values)| values.clone()).unwrap_or_default()
+        };
+        Ok(Descriptor {
+            segment_id: 0,
+            segment_type: kind,
+            shard_id,
+            record_count: records as u64,
+            byte_size,
+            node_types: values("node_type"),
+            file_paths: values("file"),
+            edge_types: values("edge_type"),
         })
     }
-
-    fn write(&self, out: &mut Vec<u8>) {
-        out.reserve(8 + 8 * self.in_order.len() + self.bytes + FOOTER_LEN);
-        out.extend([self.in_order.len(), self.bytes].map(|size| (size as u32).to_le_bytes()).as_flattened());
-        let mut offset = 0;
-        for text in &self.in_order {
-            out.extend([offset, text.len()].map(|size| (size as u32).to_le_bytes()).as_flattened());
-            offset += text.len();
-        }
-        self.in_order.iter().for_each(|text| out.extend(text.as_bytes()));
-    }
 }
 
-/// The descriptor has no id yet.
-pub fn encode<'a>(
-    kind: Kind,
-    shard_id: u16,
-    records: impl ExactSizeIterator<Item = Record<'a>>,
-) -> Result<(Vec<u8>, Descriptor), String> {
-    encode_within(MAX_STRING_BYTES, kind, shard_id, records)
+/// The header, the footer and the size of a segment.
+fn frame(kind: Kind, records: usize, zone_map_len: usize, strings: &Numbered) -> (Vec<u8>, Vec<u8>, u64) {
+    let columns_end = Columns::of(kind, records).end;
+    let filter_len = bloom::HEADER_LEN + Bloom::for_keys(records).len();
+    let second_filter = if kind == Kind::Nodes { 0 } else { columns_end + filter_len };
+    let zone_map = columns_end + filtered_columns(kind) * filter_len;
+    let string_table = zone_map + zone_map_len;
+    let footer_start = string_table + 8 + 8 * strings.count + strings.data_len;
+
+    let word = |value: usize| (value as u64).to_le_bytes();
+    let mut header = [&MAGIC[..], &VERSION.to_le_bytes(), &[kind as u8, 0]].concat();
+    header.extend([records, footer_start, 0].map(word).as_flattened());
+    let mut footer = [columns_end, second_filter, zone_map, string_table, columns_end].map(word).concat();
+    footer.extend([FOOTER_LEN as u32, FOOTER_MAGIC].map(u32::to_le_bytes).as_flattened());
+    (header, footer, (footer_start + FOOTER_LEN) as u64)
 }
 
-fn encode_within<'a>(
-    max_string_bytes: usize,
-    kind: Kind,
-    shard_id: u16,
-    records: impl ExactSizeIterator<Item = Record<'a>>,
-) -> Result<(Vec<u8>, Descriptor), String> {
-    let count = records.len();
-    let columns = Columns::of(kind, count);
-    // Nodes have a filter on their id, and edges on both ends.
-    let filtered = if kind == Kind::Nodes { 1 } else { 2 };
-    let mut blooms: Vec<BloomBuilder> = (0..filtered).map(|_| BloomBuilder::new(count)).collect();
-    let zoned = zone_map::fields(kind);
-    let mut zones = vec![BTreeSet::new(); zoned.len()];
-    let mut strings = Strings {
-        numbers: HashMap::with_capacity(if kind == Kind::Nodes { 2 * count } else { 0 }),
-        in_order: Vec::new(),
-        bytes: 0,
-    };
-    let mut out = vec![0; columns.end];
-    for (row, record) in records.enumerate() {
-        let numbers: [u32; 5] =
-            std::array::from_fn(
-                |column| if column < columns.string_count { strings.number(record.strings[column]) } else { 0 },
-            );
-        for (column, number) in numbers.iter().enumerate().take(columns.string_count) {
-            out[columns.strings + 4 * (column * count + row)..][..4].copy_from_slice(&number.to_le_bytes());
-        }
-        for (number, (start, width)) in record.numbers.into_iter().zip(columns.numbers) {
-            out[start + width * row..][..width].copy_from_slice(&number.to_le_bytes()[..width]);
-        }
-        blooms.iter_mut().zip(record.numbers).for_each(|(bloom, key)| bloom.insert(key));
-        zones.iter_mut().zip(zoned).for_each(|(zone, (_, column))| _ = zone.insert(numbers[*column]));
-    }
-    if strings.bytes > max_string_bytes {
-        return Err(format!(
-            "the {kind:?} of shard {shard_id} have {} bytes of strings, which would overflow a segment's 32-bit offsets",
-            strings.bytes
-        ));
-    }
-
-    let sorted = |numbers: &BTreeSet<u32>| {
-        numbers
-            .iter()
-            .map(|&number| strings.in_order[number as usize].to_owned())
-            .collect::<BTreeSet<_>>()
-            .into_iter()
-            .collect()
-    };
-    let zones: Vec<(&str, Vec<String>)> =
-        zoned.iter().zip(&zones).map(|((name, _), numbers)| (*name, sorted(numbers))).collect();
-    let bloom_starts: Vec<usize> = blooms.iter().map(|bloom| bloom.write(&mut out)).collect();
-    let zone_start = out.len();
-    zone_map::write(&mut out, &zones).map_err(|cause| format!("shard {shard_id}: {cause}"))?;
-    let string_start = out.len();
-    strings.write(&mut out);
-    let footer = out.len() as u64;
-    let offsets = [bloom_starts[0], bloom_starts.get(1).copied().unwrap_or(0), zone_start, string_start, columns.end];
-    out.extend(offsets.map(|offset| (offset as u64).to_le_bytes()).as_flattened());
-    out.extend([FOOTER_LEN as u32, FOOTER_MAGIC].map(u32::to_le_bytes).as_flattened());
-    let header =
-        [&MAGIC[..], &VERSION.to_le_bytes(), &[kind as u8, 0], &(count as u64).to_le_bytes(), &footer.to_le_bytes()]
-            .concat();
-    out[..header.len()].copy_from_slice(&header);
-
-    let values = |name: &str| {
-        zones.iter().find(|(field, _)| *field == name).map(|(_, values)| values.clone()).unwrap_or_default()
-    };
-    let descriptor = Descriptor {
-        segment_id: 0,
-        segment_type: kind,
-        shard_id,
-        record_count: count as u64,
-        byte_size: out.len() as u64,
-        node_types: values("node_type"),
-        file_paths: values("file"),
-        edge_types: values("edge_type"),
-    };
-    Ok((out, descriptor))
+/// Writes the large parts of a segment.
+struct Parts<'a, S> {
+    scratch: &'a Scratch,
+    out: &'a mut S,
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+impl<S: Sink> Parts<'_, S> {
+    async fn copy(&mut self, blocks: &[Block]) -> Result<()> {
+        for block in blocks {
+            self.out.put(&self.scratch.read(block).await?).await?;
+        }
+        Ok(())
+    }
 
-    #[test]
-    fn a_shard_whose_strings_overflow_the_offsets_is_refused_by_name() {
-        let encode = |limit| {
-            encode_within(
-                limit,
-                Kind::Nodes,
-                7,
-                [Record { numbers: [1, 2], strings: ["a", "b", "c", "d", "a"] }].into_iter(),
-            )
-        };
-        assert!(encode(4).is_ok());
-        assert!(encode(3).is_err_and(|cause| cause.contains("shard 7") && cause.contains("overflow")));
+    async fn number_columns(&mut self, columns: &[Vec<Block>; 2]) -> Result<()> {
+        self.copy(&columns[0]).await?;
+        self.copy(&columns[1]).await
+    }
+
+    async fn string_columns(&mut self, blocks: Vec<Block>, numbered: &mut Numbered) -> Result<()> {
+        for block in blocks {
+            let mut bytes = self.scratch.take(block).await?;
+            numbered.complete(&mut bytes).await?;
+            self.out.put(&bytes).await?;
+        }
+        Ok(())
+    }
+
+    async fn filter(&mut self, bloom: Bloom, keys: &[Block], memory: usize) -> Result<()> {
+        self.out.put(&bloom.header()).await?;
+        for window in bloom.windows(memory) {
+            let mut bits = vec![0; window.len()];
+            for block in keys {
+                bloom.insert(&mut bits, window.start, &self.scratch.read(block).await?);
+            }
+            self.out.put(&bits).await?;
+        }
+        Ok(())
+    }
+
+    async fn string_table(&mut self, dictionary: &Dictionary, numbered: &Numbered) -> Result<()> {
+        let mut places = [numbered.count, numbered.data_len].map(|size| (size as u32).to_le_bytes()).concat();
+        for bounds in dictionary.offsets.windows(2) {
+            places.extend_from_slice([bounds[0], bounds[1] - bounds[0]].map(u32::to_le_bytes).as_flattened());
+            if places.len() >= STEP / 4 {
+                self.out.put(&places).await?;
+                places.clear();
+            }
+        }
+        self.out.put(&places).await?;
+        self.copy(&numbered.places).await?;
+        self.out.put(&dictionary.bytes).await?;
+        self.copy(&numbered.data).await
     }
 }

@@ -35,13 +35,13 @@ pub fn write(out: &mut Vec<u8>, fields: &[(&str, Vec<String>)]) -> Result<(), St
 }
 
 /// The values of each field.
-pub fn parse(mut bytes: &[u8]) -> Option<BTreeMap<&str, HashSet<&str>>> {
+pub fn parse(mut bytes: &[u8]) -> Option<BTreeMap<&str, HashSet<Vec<u8>>>> {
     let mut fields = BTreeMap::new();
     for _ in 0..take_number(&mut bytes, 4)? {
         let name = take_text(&mut bytes)?;
         let mut values = HashSet::new();
         for _ in 0..take_number(&mut bytes, 4)? {
-            values.insert(take_text(&mut bytes)?);
+            values.insert(take_text(&mut bytes)?.into());
         }
         fields.insert(name, values);
     }
@@ -49,7 +49,7 @@ pub fn parse(mut bytes: &[u8]) -> Option<BTreeMap<&str, HashSet<&str>>> {
 }
 
 fn take_number(bytes: &mut &[u8], width: usize) -> Option<usize> {
-    Some(number(bytes.split_off(..width)?) as usize)
+    Some(number(bytes.split_off(..width)?))
 }
 
 fn take_text<'a>(bytes: &mut &'a [u8]) -> Option<&'a str> {
