@@ -173,18 +173,20 @@ pub struct Delta {
 impl Manifest {
     /// The newest full manifest at or below `version` with every later delta applied, and that manifest's version.
     pub async fn load(store: &Store, version: u64) -> Result<(Manifest, u64)> {
-        let mut deltas = Vec::new();
         for earlier in (1..=version).rev() {
             if let Some(mut manifest) = read::<Manifest>(store, &full_key(earlier)?).await? {
                 if manifest.version != earlier {
                     return Err(Error::damaged(full_key(earlier)?, "it holds another version"));
                 }
-                for delta in deltas.into_iter().rev() {
-                    manifest.advance(delta)?;
+                // One at a time, as each can list a tombstone for every record of its commit.
+                while manifest.version < version {
+                    manifest.advance(read_required(store, delta_key(manifest.version + 1)?.as_str()).await?)?;
                 }
                 return Ok((manifest, earlier));
             }
-            deltas.push(read_required(store, delta_key(earlier)?.as_str()).await?);
+            if store.len_of(&delta_key(earlier)?).await?.is_none() {
+                return Err(Error::missing(delta_key(earlier)?));
+            }
         }
         Err(Error::damaged(POINTER, format!("no full manifest leads to version {version}")))
     }

@@ -76,18 +76,18 @@ impl<'a> StoredCopy<'a> {
     }
 
     /// `None` if [`sort`] has not written the item.
-    #[inline]
+    #[inline(always)]
     pub fn parse(kind: Kind, item: Item<'a>) -> Option<StoredCopy<'a>> {
         let (mut key, mut value) = (item.key(), item.value());
-        let (input, fingerprint) = (u32::from_le_bytes(take(&mut value)?), u64::from_le_bytes(take(&mut value)?));
-        let id = planted::in_sort_key(u128::from_be_bytes(take(&mut key)?));
+        let (input, fingerprint) = (u32::from_le_bytes(*take(&mut value)?), u64::from_le_bytes(*take(&mut value)?));
+        let id = planted::in_sort_key(u128::from_be_bytes(*take(&mut key)?));
         let second = match kind {
-            Kind::Nodes => u64::from_le_bytes(take(&mut value)?).into(),
-            Kind::Edges => u128::from_be_bytes(take(&mut key)?),
+            Kind::Nodes => u64::from_le_bytes(*take(&mut value)?).into(),
+            Kind::Edges => u128::from_be_bytes(*take(&mut key)?),
         };
         let mut strings = [key, b"", b"", b"", b""];
         for text in &mut strings[value_strings(kind)] {
-            let len = u32::from_le_bytes(take(&mut value)?);
+            let len = u32::from_le_bytes(*take(&mut value)?);
             *text = value.split_off(..len as usize)?;
         }
         Some(StoredCopy { record: Record { numbers: [id, second], strings }, input, fingerprint })
@@ -95,8 +95,8 @@ impl<'a> StoredCopy<'a> {
 }
 
 #[inline]
-fn take<const LEN: usize>(bytes: &mut &[u8]) -> Option<[u8; LEN]> {
+fn take<'a, const LEN: usize>(bytes: &mut &'a [u8]) -> Option<&'a [u8; LEN]> {
     let (first, rest) = bytes.split_first_chunk()?;
     *bytes = rest;
-    Some(*first)
+    Some(first)
 }

@@ -43,7 +43,7 @@ impl<'a> Winners<'a> {
     }
 
     /// The copy in `item`, if it is the one that counts of a record that is not deleted.
-    #[inline]
+    #[inline(always)]
     pub fn pick<'b>(&mut self, item: Item<'b>) -> Result<Option<StoredCopy<'b>>> {
         let copy = StoredCopy::parse(self.kind, item).ok_or_else(|| Error::defect("a sorted record is cut short"))?;
         let key = copy.record.key(self.kind);

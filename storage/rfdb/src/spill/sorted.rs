@@ -1,11 +1,14 @@
 //! Merges sorted runs.
 
-use std::hint::select_unpredictable;
+use std::hint::{black_box, select_unpredictable};
 use std::sync::Arc;
 
 use compactd_storage::Result;
 
 use super::tape::{Block, Scratch};
+
+const CACHE_LINE: usize = 64;
+const WARM_STEP: usize = 2048;
 
 /// The length of a key, the length of the whole item, the key and its value.
 #[derive(Clone, Copy)]
@@ -66,6 +69,8 @@ fn len_at(bytes: &[u8], start: usize) -> usize {
 struct Cursor {
     block: Vec<u8>,
     start: usize,
+    /// How far the block has been brought into the cache.
+    warm_end: usize,
     later_blocks: std::vec::IntoIter<Block>,
 }
 
@@ -75,8 +80,19 @@ impl Cursor {
         (self.start < self.block.len()).then(|| Item::at(&self.block, self.start))
     }
 
+    /// The processor cannot foresee reads that hop between many runs. It fetches a stretch much faster than its items.
+    #[inline]
+    fn warm(&mut self) {
+        if self.start + WARM_STEP / 4 > self.warm_end {
+            let stretch = &self.block[self.start.max(self.warm_end).min(self.block.len())..];
+            black_box(stretch.iter().step_by(CACHE_LINE).take(WARM_STEP / CACHE_LINE).fold(0, |sum, byte| sum ^ byte));
+            self.warm_end = self.start.max(self.warm_end) + WARM_STEP;
+        }
+    }
+
     async fn next_block(&mut self, scratch: &Scratch) -> Result<()> {
         self.start = 0;
+        self.warm_end = 0;
         self.block = match self.later_blocks.next() {
             Some(block) => scratch.take(block).await?,
             None => Vec::new(),
@@ -129,6 +145,7 @@ impl Sorted {
         if cursor.start == cursor.block.len() {
             cursor.next_block(&self.scratch).await?;
         }
+        cursor.warm();
         self.replay(run);
         Ok(())
     }

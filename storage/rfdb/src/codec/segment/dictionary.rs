@@ -1,6 +1,7 @@
 //! Numbers the strings of a new segment at their first use, for as long as they fit in memory.
 
 use std::hash::{BuildHasher, RandomState};
+use std::hint::{black_box, select_unpredictable};
 
 use super::layout::number;
 
@@ -50,6 +51,19 @@ impl Dictionary {
             }
         };
         (mix(state, low, high).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+    }
+
+    /// Brings what the lookups of these hashes will read into the processor's cache. Here the waits for memory overlap,
+    /// since no branch depends on them; in the lookups they would add up.
+    pub fn warm(&self, hashes: &[u32]) {
+        let slot = |hash: u32| self.slots[hash as usize & (self.slots.len() - 1)];
+        black_box(hashes.iter().fold(0, |sum, &hash| sum ^ slot(hash).1));
+        let offset = |hash: u32| {
+            let (stored_hash, successor) = slot(hash);
+            self.offsets[select_unpredictable(stored_hash == hash, successor.saturating_sub(1), 0) as usize]
+        };
+        black_box(hashes.iter().fold(0, |sum, &hash| sum ^ offset(hash)));
+        black_box(hashes.iter().fold(0, |sum, &hash| sum ^ self.bytes.get(offset(hash) as usize).unwrap_or(&0)));
     }
 
     /// `None` if the string is new and the dictionary is full.

@@ -135,7 +135,7 @@ impl Batch {
         &self.positions[row * columns..][..columns]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn record(&self, row: usize) -> Record<'_> {
         let mut record = Record { numbers: [self.numbers[0][row], self.numbers[1][row]], strings: [b""; 5] };
         for (text, &position) in record.strings.iter_mut().zip(self.positions_of(row)) {

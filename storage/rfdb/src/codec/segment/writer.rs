@@ -17,6 +17,10 @@ use crate::spill::{Block, Scratch, Tape};
 /// The most that is written between two waits for the rate limit.
 const STEP: usize = 1 << 20;
 
+/// Strings are looked up together once there are so many, or so many bytes of them.
+const MAX_WAITING: usize = 256;
+const MAX_WAITING_BYTES: usize = 16 << 10;
+
 /// Where a segment is written to.
 pub trait Sink: Send {
     fn put(&mut self, bytes: &[u8]) -> impl Future<Output = Result<()>> + Send;
@@ -47,11 +51,20 @@ pub struct SegmentWriter {
     scratch: Scratch,
     numbers: [Tape; 2],
     strings: Vec<Tape>,
+    waiting: Waiting,
     dictionary: Dictionary,
     overflow: Overflow,
     zones: Vec<Zone>,
     /// The string table's offsets have 32 bits.
     pub(super) max_string_bytes: usize,
+}
+
+/// The strings of the latest records, which have no numbers yet.
+#[derive(Default)]
+struct Waiting {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+    hashes: Vec<u32>,
 }
 
 /// The values of a column. They are held whatever the memory, as the manifest lists them all.
@@ -97,6 +110,7 @@ impl SegmentWriter {
             scratch: Scratch::new(io, memory / 4),
             numbers: Default::default(),
             strings: (0..string_columns(kind)).map(|_| Tape::default()).collect(),
+            waiting: Waiting::default(),
             dictionary: Dictionary::new(memory / 2),
             overflow: Overflow::new(io, memory / 4),
             zones: zone_map::fields(kind).iter().map(zone).collect(),
@@ -111,8 +125,9 @@ impl SegmentWriter {
     #[inline]
     pub async fn push(&mut self, record: &Record<'_>) -> Result<()> {
         self.add(record)?;
-        self.scratch.pace().await;
-        self.overflow.pace().await;
+        if self.waiting.ends.len() >= MAX_WAITING || self.waiting.bytes.len() >= MAX_WAITING_BYTES {
+            self.number_waiting().await?;
+        }
         Ok(())
     }
 
@@ -123,24 +138,48 @@ impl SegmentWriter {
             Kind::Nodes => self.numbers[1].push(&mut self.scratch, &second[..8])?,
             Kind::Edges => self.numbers[1].push(&mut self.scratch, &second)?,
         }
-        let mut numbers = [None; 5];
-        for (column, (tape, text)) in self.strings.iter_mut().zip(record.strings).enumerate() {
-            let hash = self.dictionary.hash(text);
-            numbers[column] = self.dictionary.number(text, hash);
-            if numbers[column].is_none() {
-                self.overflow.push(text, hash, self.records, column)?;
-            }
-            tape.push(&mut self.scratch, &numbers[column].map_or(Numbered::PENDING, u32::to_le_bytes))?;
-        }
-        for zone in &mut self.zones {
-            zone.add(record.strings[zone.column], numbers[zone.column]);
+        for text in &record.strings[..self.strings.len()] {
+            self.waiting.bytes.extend_from_slice(text);
+            self.waiting.ends.push(self.waiting.bytes.len());
+            self.waiting.hashes.push(self.dictionary.hash(text));
         }
         self.records += 1;
         Ok(())
     }
 
+    async fn number_waiting(&mut self) -> Result<()> {
+        let Waiting { bytes, ends, hashes } = &mut self.waiting;
+        self.dictionary.warm(hashes);
+        let columns = self.strings.len();
+        let (mut start, mut position) = (0, 0);
+        for row in self.records - ends.len() / columns..self.records {
+            for (column, tape) in self.strings.iter_mut().enumerate() {
+                let (text, hash) = (&bytes[start..ends[position]], hashes[position]);
+                let number = self.dictionary.number(text, hash);
+                if number.is_none() {
+                    self.overflow.push(text, hash, row, column)?;
+                }
+                tape.push(&mut self.scratch, &number.map_or(Numbered::PENDING, u32::to_le_bytes))?;
+                if let Some(zone) = self.zones.iter_mut().find(|zone| zone.column == column) {
+                    zone.add(text, number);
+                }
+                start = ends[position];
+                position += 1;
+            }
+        }
+        ends.clear();
+        hashes.clear();
+        bytes.clear();
+        // One huge record must not keep its memory.
+        bytes.shrink_to(2 * MAX_WAITING_BYTES);
+        self.scratch.pace().await;
+        self.overflow.pace().await;
+        Ok(())
+    }
+
     /// Writes the segment, with `memory` on top of its own. The descriptor has no id yet.
-    pub async fn finish(self, io: &TaskIo, memory: usize, out: &mut impl Sink) -> Result<Descriptor> {
+    pub async fn finish(mut self, io: &TaskIo, memory: usize, out: &mut impl Sink) -> Result<Descriptor> {
+        self.number_waiting().await?;
         let SegmentWriter { kind, shard_id, records, mut scratch, dictionary, .. } = self;
         let in_dictionary = (dictionary.len(), dictionary.bytes.len());
         let mut numbered = self.overflow.number(io, memory, &mut scratch, in_dictionary).await?;
