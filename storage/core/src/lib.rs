@@ -56,7 +56,7 @@ pub use store::{
     tally_progress,
 };
 pub use survey::{AdviceMetric, Field, Reading, Survey, Upkeep, UpkeepKind};
-pub use task_io::{Output, Reader, TaskIo};
+pub use task_io::{Output, Reader, Seekable, TaskIo};
 pub use throttle::{Throttle, Throttles};
 pub use trash::{Trash, Trashed};
 pub use unpublished::UnpublishedNote;

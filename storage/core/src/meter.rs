@@ -73,6 +73,12 @@ impl Meter {
         self.add(1, |meter| &meter.work_steps).await;
     }
 
+    /// Counts bytes that code which cannot wait has read from the store. The next step pays for them.
+    pub(crate) fn read_on_credit(&self, bytes: usize) {
+        self.owe_read(bytes);
+        self.count(bytes, |meter| &meter.read);
+    }
+
     pub(crate) fn owe_read(&self, bytes: usize) {
         self.unpaid_reads.fetch_add(bytes, Relaxed);
     }
@@ -87,10 +93,14 @@ impl Meter {
         }
     }
 
-    async fn add(&self, bytes: usize, counter: fn(&Meter) -> &AtomicU64) {
+    fn count(&self, bytes: usize, counter: fn(&Meter) -> &AtomicU64) {
         for meter in std::iter::successors(Some(self), |meter| meter.parent.as_deref()) {
             counter(meter).fetch_add(bytes as u64, Relaxed);
         }
+    }
+
+    async fn add(&self, bytes: usize, counter: fn(&Meter) -> &AtomicU64) {
+        self.count(bytes, counter);
         // Local IO never suspends, so this is where an assignment can be cancelled.
         tokio::task::yield_now().await;
         self.pause.wait_until_off().await;

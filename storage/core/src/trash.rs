@@ -106,8 +106,8 @@ async fn copy(store: &Store, from: &Key, to: &Key, bytes: u64) -> Result<bool> {
     }
     // Not every store can copy, and S3 cannot above 5 GB.
     let io = TaskIo::for_metadata(store);
-    match io.local_file(from).await {
-        Ok(file) => io.put_file(to.clone(), &file).await?,
+    match io.copy_of(from).await {
+        Ok(output) => io.keep(to.clone(), output).await?,
         Err(error) if error.kind() == ErrorKind::Refused => return Ok(false),
         Err(error) => return Err(error),
     };

@@ -9,12 +9,14 @@ use arrow_array::types::UInt64Type;
 use arrow_array::{ArrayRef, RecordBatch, UInt64Array};
 use compactd_storage::{Entropy, Error, Result, Store, TaskIo};
 
+use crate::codec::input::Input;
 use crate::codec::keys::{COMMIT_COLUMN, KeyCodec};
 use crate::codec::log::{Log, Position, Record, Transaction};
 use crate::codec::manifest::{Catalog, Table, table_key};
 use crate::codec::merger::{Change, Entry, Merger};
-use crate::codec::reader::{Batch, Input};
+use crate::codec::reader::Batch;
 use crate::codec::writer::{Shape, SstWriter};
+use crate::helpers::Helpers;
 use crate::merge::store_sst;
 
 pub(crate) fn table() -> Table {
@@ -62,19 +64,16 @@ pub async fn write(store: &Store, rows: &BTreeMap<u64, Option<u64>>, now: Durati
     ])
     .map_err(Error::usage)?;
     let codec = KeyCodec::new(&table().primary_key_columns, &data.schema()).map_err(Error::usage)?;
-    let mut writer = SstWriter::new(
-        store,
-        &codec,
-        data.schema(),
-        Shape { row_group_rows: 64, expected: [64; 2], file_bytes: u64::MAX, files: 1 },
-    );
-    let batch = |rows| Batch::new("a sample", rows, &codec, 0);
+    let shape = Shape { row_group_rows: 64, expected: [64; 2], file_bytes: u64::MAX, files: 1 };
+    let (merger, helpers) = (Merger { schema: data.schema(), codec: Arc::new(codec) }, Helpers::none());
+    let mut writer = SstWriter::new(&io, &helpers, &merger, shape, 2);
+    let batch = |rows| Batch::new("a sample", rows, &merger.codec, 0);
     let batches = [batch(data.clone())?, batch(data.project(&[0, 2]).map_err(Error::usage)?)?];
     for (row, is_tombstone) in rows.values().map(Option::is_none).enumerate() {
         let change = Change { commit: commit_ts, is_tombstone };
-        writer.push(Entry { batch: &batches[usize::from(is_tombstone)], row, change, newer: None })?;
+        writer.push(Entry { batch: &batches[usize::from(is_tombstone)], row, change, newer: None }).await?;
     }
-    for written in writer.finish()? {
+    for written in writer.finish().await? {
         state.version.add(
             0,
             [store_sst(&io, written, 0, commit_ts, &Entropy::seeded(now.as_nanos() as u64), &mut Vec::new()).await?],
@@ -97,13 +96,13 @@ pub async fn read(store: &Store) -> Result<BTreeMap<u64, u64>> {
     }
     let Some(first) = inputs.first() else { return Ok(rows) };
     let merger = Merger::new(&table().primary_key_columns, &first[0])?;
-    let collect = |entry: Entry<'_>| {
+    let helpers = Helpers::none();
+    let mut entries = merger.open(&io, &helpers, inputs).await?;
+    while let Some(entry) = entries.next()? {
         let number = |column: usize| entry.batch.rows.column(column).as_primitive::<UInt64Type>().value(entry.row);
         if entry.newer.is_none() && !entry.change.is_tombstone {
             rows.insert(number(0), number(1));
         }
-        Ok(())
-    };
-    merger.run(&io, inputs, collect).await?;
+    }
     Ok(rows)
 }

@@ -3,10 +3,8 @@
 
 mod output;
 mod reader;
+mod seekable;
 
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -17,6 +15,7 @@ pub use self::output::Output;
 use self::output::Target;
 pub use self::reader::Reader;
 use self::reader::Source;
+pub use self::seekable::Seekable;
 use crate::store::{Backend, TempFile};
 use crate::{Error, Key, Meter, Result, Spool, Store, StoredObject};
 
@@ -104,35 +103,34 @@ impl TaskIo {
         Ok(bytes)
     }
 
-    /// An object as a file, for a decoder that seeks. From a remote store it is a copy in scratch space.
-    pub async fn local_file(&self, key: &Key) -> Result<File> {
+    /// An object for a decoder that seeks. From a remote store it is a copy in scratch space.
+    pub async fn open_seekable(&self, key: &Key) -> Result<Seekable> {
         let missing = || Error::missing(key);
         if let Backend::Local(local) = self.store.backend() {
             self.store.count(crate::Request::Get);
             let (file, len) = local.open(key)?.ok_or_else(missing)?;
-            self.meter.read(len as usize).await;
-            return Ok(file);
+            return Ok(Seekable::of_file(key.clone(), file, len, self.meter.clone()));
         }
         let len = self.store.len_of(key).await?.ok_or_else(missing)?;
-        let (mut reader, mut file) = (self.open(key.clone(), len, 4 * COPY_STEP).await?, self.store.scratch_file()?);
+        let (mut reader, mut copy) = (self.open(key.clone(), len, 4 * COPY_STEP).await?, self.spool(0));
         for offset in (0..len).step_by(COPY_STEP) {
             let mut block = vec![0; COPY_STEP.min((len - offset) as usize)];
             reader.read(&mut block).await?;
-            file.write_all(&block).map_err(|cause| Error::io("write", "a scratch file", cause))?;
-            self.meter.owe_write(block.len());
+            copy.append(&block)?;
         }
-        Ok(file)
+        Ok(copy.into())
     }
 
-    /// Keeps the content of a scratch file under `key`.
-    pub async fn put_file(&self, key: Key, file: &File) -> Result<StoredObject> {
-        let (mut output, mut block) = (self.create()?, vec![0; COPY_STEP / 4]);
-        while let count @ 1.. =
-            file.read_at(&mut block, output.len).map_err(|cause| Error::io("read", "a scratch file", cause))?
-        {
-            output.append(&block[..count]).await?;
+    /// An output with the content of an object.
+    pub(crate) async fn copy_of(&self, key: &Key) -> Result<Output> {
+        let len = self.store.len_of(key).await?.ok_or_else(|| Error::missing(key))?;
+        let (mut reader, mut output) = (self.open(key.clone(), len, 4 * COPY_STEP).await?, self.create()?);
+        for offset in (0..len).step_by(COPY_STEP) {
+            let mut block = vec![0; COPY_STEP.min((len - offset) as usize)];
+            reader.read(&mut block).await?;
+            output.append(&block).await?;
         }
-        self.keep(key, output).await
+        Ok(output)
     }
 
     /// Starts an object whose name is not known yet. Dropping it leaves nothing behind.

@@ -46,7 +46,7 @@ pub fn working_schema(declared: &Schema) -> SchemaRef {
 }
 
 /// How many different values a row group may have; `None` if it cannot have too many.
-fn capacity(key: &DataType, values: &DataType) -> Option<usize> {
+pub fn capacity(key: &DataType, values: &DataType) -> Option<usize> {
     // The reader wants the number of values, not just the last position, to fit the key type.
     let of_key = match key {
         DataType::Int8 => Some(i8::MAX as usize),
@@ -60,16 +60,19 @@ fn capacity(key: &DataType, values: &DataType) -> Option<usize> {
     Some(of_key.map_or(of_page, |of_key| of_key.min(of_page)))
 }
 
-/// Whether a fixed-size dictionary is anywhere in this type.
-pub fn has_fixed_size_dictionary(data_type: &DataType) -> bool {
-    match data_type {
-        DataType::List(item)
-        | DataType::LargeList(item)
-        | DataType::FixedSizeList(item, _)
-        | DataType::Map(item, _) => has_fixed_size_dictionary(item.data_type()),
-        DataType::Struct(members) => members.iter().any(|member| has_fixed_size_dictionary(member.data_type())),
-        other => is_fixed_size_dictionary(other),
+/// The type of each Parquet column that stores `schema`, in their order.
+pub fn leaf_types(schema: &Schema) -> Vec<&DataType> {
+    fn leaves(field: &FieldRef) -> Vec<&DataType> {
+        match field.data_type() {
+            DataType::List(item)
+            | DataType::LargeList(item)
+            | DataType::FixedSizeList(item, _)
+            | DataType::Map(item, _) => leaves(item),
+            DataType::Struct(members) => members.iter().flat_map(leaves).collect(),
+            leaf => vec![leaf],
+        }
     }
+    schema.fields().iter().flat_map(leaves).collect()
 }
 
 /// What some rows put into one dictionary that can fill up.

@@ -22,9 +22,9 @@ pub fn guarded<T, E: Display>(name: impl Display, decode: impl FnOnce() -> Resul
             }
         }));
     });
-    IS_DECODING.set(true);
+    let was_decoding = IS_DECODING.replace(true);
     let outcome = panic::catch_unwind(AssertUnwindSafe(decode));
-    IS_DECODING.set(false);
+    IS_DECODING.set(was_decoding);
     match outcome {
         Ok(decoded) => decoded.map_err(|cause| Error::damaged(name, cause)),
         Err(_) => Err(Error::damaged(name, "it cannot be decoded as Parquet")),

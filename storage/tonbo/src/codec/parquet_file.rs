@@ -1,6 +1,6 @@
-//! Writes one Parquet file into scratch space, in row groups that the host can read.
+//! Encodes one Parquet file, in row groups that the host can read.
 
-use std::fs::File;
+use std::io::{self, Write};
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
@@ -14,11 +14,11 @@ use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::types::ColumnPath;
 
 use crate::codec::dictionaries::{
-    self, Dictionaries, HOST_DICTIONARY_BYTES, has_fixed_size_dictionary, working_schema,
+    self, Dictionaries, HOST_DICTIONARY_BYTES, is_fixed_size_dictionary, leaf_types, working_schema,
 };
 
-/// A row group is buffered in memory, so wide rows end one early.
-const MAX_ROW_GROUP_BYTES: usize = 16 << 20;
+/// The file is handed on in blocks of this size, each of which waits for the rate limit.
+const BLOCK_BYTES: usize = 256 << 10;
 const PAGE_BYTES: usize = 128 << 10;
 const BLOOM_FALSE_POSITIVES: f64 = 0.01;
 
@@ -28,29 +28,63 @@ struct RowGroup {
     rows: usize,
 }
 
-pub struct ParquetFile {
-    writer: SerializedFileWriter<File>,
-    declared: SchemaRef,
-    working: SchemaRef,
-    key_columns: Vec<String>,
-    row_group_rows: usize,
+/// The bytes of the file that have not been taken yet.
+#[derive(Default)]
+struct Blocks(Vec<Vec<u8>>);
+
+impl Write for Blocks {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let mut block =
+            self.0.pop_if(|last| last.len() < BLOCK_BYTES).unwrap_or_else(|| Vec::with_capacity(BLOCK_BYTES));
+        let count = bytes.len().min(BLOCK_BYTES - block.len());
+        block.extend_from_slice(&bytes[..count]);
+        self.0.push(block);
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub struct FileLayout {
+    /// The columns that the file declares.
+    pub declared: SchemaRef,
+    pub key_columns: Vec<String>,
+    pub row_group_rows: usize,
+    /// A row group is buffered in memory, so wide rows end one early.
+    pub row_group_bytes: usize,
     /// The rows that the next row group's bloom filters are sized for.
-    expected_rows: usize,
+    pub expected_rows: usize,
+    /// Only a later pass reads it, which has no use for indexes.
+    pub is_scratch: bool,
+}
+
+pub struct ParquetFile {
+    writer: SerializedFileWriter<Blocks>,
+    layout: FileLayout,
+    working: SchemaRef,
     open_group: Option<RowGroup>,
 }
 
-fn properties(schema: &Schema, key_columns: &[String], expected_rows: usize) -> WriterProperties {
-    let needs_whole_dictionaries = schema.fields().iter().any(|field| has_fixed_size_dictionary(field.data_type()));
-    // Tonbo cannot scan a file without page indexes.
+fn properties(layout: &FileLayout) -> WriterProperties {
+    let FileLayout { declared: schema, key_columns, .. } = layout;
+    let needs_whole_dictionaries = leaf_types(schema).into_iter().any(is_fixed_size_dictionary);
     let mut properties = WriterProperties::builder()
         .set_compression(Compression::ZSTD(ZstdLevel::default()))
-        .set_statistics_enabled(EnabledStatistics::Page)
-        .set_statistics_truncate_length(None)
         .set_data_page_size_limit(PAGE_BYTES)
         .set_dictionary_page_size_limit(if needs_whole_dictionaries { HOST_DICTIONARY_BYTES } else { PAGE_BYTES });
-    for column in key_columns.iter().map(|name| ColumnPath::from(name.as_str())) {
-        properties = properties.set_column_bloom_filter_fpp(column.clone(), BLOOM_FALSE_POSITIVES);
-        properties = properties.set_column_bloom_filter_ndv(column, expected_rows as u64);
+    if layout.is_scratch {
+        // Without any statistics, the footer would not give the decoded sizes that a reader plans its memory by.
+        properties = properties.set_statistics_enabled(EnabledStatistics::Chunk).set_offset_index_disabled(true);
+    } else {
+        // Tonbo cannot scan a file without page indexes.
+        properties = properties.set_statistics_enabled(EnabledStatistics::Page).set_statistics_truncate_length(None);
+        let expected_rows = layout.expected_rows.clamp(1, layout.row_group_rows);
+        for column in key_columns.iter().map(|name| ColumnPath::from(name.as_str())) {
+            properties = properties.set_column_bloom_filter_fpp(column.clone(), BLOOM_FALSE_POSITIVES);
+            properties = properties.set_column_bloom_filter_ndv(column, expected_rows as u64);
+        }
     }
     // The last key column rarely repeats, but neighbours in it are alike: differences beat a dictionary.
     if let Some(field) = key_columns.last().and_then(|name| schema.field_with_name(name).ok()) {
@@ -67,34 +101,22 @@ fn properties(schema: &Schema, key_columns: &[String], expected_rows: usize) -> 
 }
 
 impl ParquetFile {
-    /// The file will declare the columns `declared`, and get at most `expected_rows` rows.
-    pub fn new(
-        file: File,
-        declared: SchemaRef,
-        key_columns: &[String],
-        row_group_rows: usize,
-        expected_rows: usize,
-    ) -> Result<ParquetFile> {
-        let expected_rows = expected_rows.clamp(1, row_group_rows);
-        let mut properties = properties(&declared, key_columns, expected_rows);
-        add_encoded_arrow_schema_to_metadata(&declared, &mut properties);
-        let columns = ArrowSchemaConverter::new().convert(&declared)?.root_schema_ptr();
+    pub fn new(layout: FileLayout) -> Result<ParquetFile> {
+        let mut properties = properties(&layout);
+        add_encoded_arrow_schema_to_metadata(&layout.declared, &mut properties);
+        let columns = ArrowSchemaConverter::new().convert(&layout.declared)?.root_schema_ptr();
         Ok(ParquetFile {
-            writer: SerializedFileWriter::new(file, columns, Arc::new(properties))?,
-            working: working_schema(&declared),
-            declared,
-            key_columns: key_columns.to_vec(),
-            row_group_rows,
-            expected_rows,
+            writer: SerializedFileWriter::new(Blocks::default(), columns, Arc::new(properties))?,
+            working: working_schema(&layout.declared),
+            layout,
             open_group: None,
         })
     }
 
     fn start_group(&self) -> Result<RowGroup> {
         // The library takes the size of a bloom filter from a file's properties, so each size needs a stand-in file.
-        let properties = Arc::new(properties(&self.declared, &self.key_columns, self.expected_rows));
-        let stand_in =
-            SerializedFileWriter::new(std::io::sink(), self.writer.schema_descr().root_schema_ptr(), properties)?;
+        let properties = Arc::new(properties(&self.layout));
+        let stand_in = SerializedFileWriter::new(io::sink(), self.writer.schema_descr().root_schema_ptr(), properties)?;
         let factory = ArrowRowGroupWriterFactory::new(&stand_in, self.working.clone());
         let columns = factory.create_column_writers(self.writer.flushed_row_groups().len())?;
         Ok(RowGroup { columns, dictionaries: Dictionaries::default(), rows: 0 })
@@ -102,7 +124,7 @@ impl ParquetFile {
 
     fn end_group(&mut self, group: RowGroup) -> Result<()> {
         // Where dictionaries keep row groups small, full-sized filters would outweigh the rows.
-        self.expected_rows = (2 * group.rows).min(self.row_group_rows);
+        self.layout.expected_rows = 2 * group.rows;
         let mut writer = self.writer.next_row_group()?;
         for column in group.columns {
             column.close()?.append_to_row_group(&mut writer)?;
@@ -112,14 +134,14 @@ impl ParquetFile {
 
     /// Appends rows that have the working schema.
     pub fn write(&mut self, rows: &RecordBatch) -> Result<()> {
-        let demands = dictionaries::demands(&self.declared, rows)?;
+        let demands = dictionaries::demands(&self.layout.declared, rows)?;
         let mut start = 0;
         while start < rows.num_rows() {
             let mut group = match self.open_group.take() {
                 Some(group) => group,
                 None => self.start_group()?,
             };
-            let offered = (self.row_group_rows - group.rows).min(rows.num_rows() - start);
+            let offered = (self.layout.row_group_rows - group.rows).min(rows.num_rows() - start);
             let fitting = group.dictionaries.admit(&demands, start..start + offered);
             // A row cannot be split, so an empty row group takes one in any case.
             let count = if group.rows == 0 { fitting.max(1) } else { fitting };
@@ -128,7 +150,7 @@ impl ParquetFile {
             }
             start += count;
             let memory: usize = group.columns.iter().map(ArrowColumnWriter::memory_size).sum();
-            if fitting < offered || group.rows == self.row_group_rows || memory > MAX_ROW_GROUP_BYTES {
+            if fitting < offered || group.rows == self.layout.row_group_rows || memory > self.layout.row_group_bytes {
                 self.end_group(group)?;
             } else {
                 self.open_group = Some(group);
@@ -144,11 +166,17 @@ impl ParquetFile {
             as u64
     }
 
-    pub fn finish(mut self) -> Result<File> {
+    /// The bytes that are final, and have not been taken before.
+    pub fn take_blocks(&mut self) -> Vec<Vec<u8>> {
+        std::mem::take(&mut self.writer.inner_mut().0)
+    }
+
+    /// Makes all of the bytes final.
+    pub fn finish(&mut self) -> Result<()> {
         if let Some(group) = self.open_group.take() {
             self.end_group(group)?;
         }
-        self.writer.into_inner()
+        self.writer.finish().map(drop)
     }
 }
 

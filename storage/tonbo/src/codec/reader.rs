@@ -1,96 +1,34 @@
 //! Reads one Parquet file of an SST, a batch at a time.
 
-use std::fs::File;
+use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::UInt64Type;
-use arrow_array::{Array, RecordBatch, UInt64Array};
+use arrow_array::{Array, RecordBatch, RecordBatchReader, UInt64Array};
 use arrow_row::Rows;
-use arrow_schema::SchemaRef;
-use compactd_storage::{Error, Result, RowCount, TaskIo};
-use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
-};
+use arrow_schema::{ArrowError, DataType, SchemaRef};
+use compactd_storage::{Error, Result, RowCount};
+use parquet::arrow::arrow_reader::{ParquetRecordBatchReader, RowGroups};
+use parquet::arrow::{FieldLevels, ProjectionMask, parquet_to_arrow_field_levels};
+use parquet::column::page::{PageIterator, PageReader};
 use parquet::errors::ParquetError;
-use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
+use parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
 
-use crate::codec::dictionaries::working_schema;
+use crate::codec::chunk::{Chunk, InOrder, Pages};
+use crate::codec::dictionaries::{leaf_types, working_schema};
+use crate::codec::fingerprint;
 use crate::codec::guard::guarded;
+use crate::codec::input::{BATCH_BYTES, Input, row_bytes};
 use crate::codec::keys::{COMMIT_COLUMN, KeyCodec};
-use crate::codec::manifest::{Sst, sst_key};
-use crate::codec::{fingerprint, footer};
+use crate::codec::source::Verdict;
 
-/// A batch of a merge ends at whichever comes first.
-const BATCH_ROWS: u64 = 2048;
-const BATCH_BYTES: u64 = 256 << 10;
-/// The host reads so many rows at once. A check does too, unless they are very wide: each batch has to fit the key
-/// types of its dictionaries.
+const MERGE_BATCH_ROWS: u64 = 2048;
+/// The host reads so many rows at once, and each batch has to fit the key types of its dictionaries. So a check reads
+/// as many of a table that has dictionaries, unless they are very wide.
 const HOST_BATCH_ROWS: u64 = 1024;
-const CHECK_BATCH_BYTES: u64 = 4 << 20;
-/// The host looks at a page's size once in this many rows, so its pages of wide rows are large.
-const HOST_PAGE_ROWS: u64 = 1024;
-/// An open file holds a dictionary and a page of each column, which grow with its rows until they are full.
-const MEMORY_PER_ROW: u64 = 64;
-const MEMORY_PER_FILE: std::ops::RangeInclusive<u64> = (1 << 20)..=(8 << 20);
-
-/// A file to read, of which only the footer has been read.
-pub struct Input {
-    pub name: String,
-    pub file: File,
-    footer: ArrowReaderMetadata,
-    pub is_tombstones: bool,
-    /// What the manifest says that it holds.
-    rows: Option<u64>,
-}
-
-impl Input {
-    pub fn new(name: String, file: File, is_tombstones: bool, rows: Option<u64>) -> Result<Input> {
-        let footer = Arc::new(footer::read(&name, &file)?);
-        let footer = guarded(&name, || ArrowReaderMetadata::try_new(footer, Default::default()))?;
-        Ok(Input { name, file, footer, is_tombstones, rows })
-    }
-
-    /// The data file, and the sidecar if there is one.
-    pub async fn of(io: &TaskIo, sst: &Sst) -> Result<Vec<Input>> {
-        let mut inputs = Vec::new();
-        for (path, is_tombstones) in sst.paths().zip([false, true]) {
-            let key = sst_key(path)?;
-            let rows = sst.stats.as_ref().map(|stats| if is_tombstones { stats.tombstones } else { stats.rows });
-            inputs.push(Input::new(key.to_string(), io.local_file(&key).await?, is_tombstones, rows)?);
-        }
-        Ok(inputs)
-    }
-
-    /// The columns as the file declares them.
-    pub fn schema(&self) -> &SchemaRef {
-        self.footer.schema()
-    }
-
-    pub fn metadata(&self) -> &ParquetMetaData {
-        self.footer.metadata()
-    }
-
-    /// The mean size of a decoded row, in the row group where that is largest.
-    fn row_bytes(&self) -> u64 {
-        let decoded = |chunk: &ColumnChunkMetaData| {
-            chunk.uncompressed_size().max(chunk.unencoded_byte_array_data_bytes().unwrap_or(0))
-        };
-        let groups = self.metadata().row_groups().iter();
-        let means = groups
-            .map(|group| group.columns().iter().map(decoded).fold(0, i64::saturating_add) / group.num_rows().max(1));
-        means.fold(1, i64::max) as u64
-    }
-
-    /// About what reading it takes.
-    pub fn memory(&self) -> u64 {
-        let rows = self.metadata().file_metadata().num_rows().max(0) as u64;
-        let usual = rows.saturating_mul(MEMORY_PER_ROW).clamp(*MEMORY_PER_FILE.start(), *MEMORY_PER_FILE.end());
-        // A page, and the dictionary that came before it.
-        usual.max(self.row_bytes().saturating_mul(rows.min(2 * HOST_PAGE_ROWS)))
-    }
-}
+const DICTIONARY_BATCH_BYTES: u64 = 4 << 20;
 
 pub struct Batch {
     pub rows: Arc<RecordBatch>,
@@ -98,8 +36,8 @@ pub struct Batch {
     pub commits: UInt64Array,
     /// For the account of rows.
     pub fingerprints: Vec<u64>,
-    /// In memory.
-    pub bytes: usize,
+    /// The mean, in memory.
+    pub row_bytes: usize,
 }
 
 impl Batch {
@@ -115,7 +53,7 @@ impl Batch {
             keys: guarded(name, || codec.encode(&rows))?,
             commits,
             fingerprints: guarded(name, || fingerprint::hash_rows(&rows, salt))?,
-            bytes: rows.get_array_memory_size(),
+            row_bytes: rows.get_array_memory_size() / rows.num_rows().max(1),
             rows: Arc::new(rows),
         })
     }
@@ -124,81 +62,170 @@ impl Batch {
     pub fn last_row(&self) -> usize {
         self.commits.len() - 1
     }
+
+    pub fn count(&self) -> RowCount {
+        let mut count = RowCount::default();
+        for &fingerprint in &self.fingerprints {
+            count.add_row(fingerprint);
+        }
+        count
+    }
 }
 
-pub struct Reader {
+/// The pages of one row group, in the form that the library's reader takes them in.
+struct GroupPages<'a> {
+    metadata: &'a ParquetMetaData,
+    group: &'a RowGroupMetaData,
+    columns: RefCell<Vec<Option<Box<dyn Pages>>>>,
+}
+
+struct ColumnPages(Option<Box<dyn Pages>>);
+
+impl Iterator for ColumnPages {
+    type Item = Result<Box<dyn PageReader>, ParquetError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.take().map(InOrder::boxed).map(Ok)
+    }
+}
+
+impl PageIterator for ColumnPages {}
+
+impl RowGroups for GroupPages<'_> {
+    fn num_rows(&self) -> usize {
+        self.group.num_rows() as usize
+    }
+
+    fn column_chunks(&self, column: usize) -> Result<Box<dyn PageIterator>, ParquetError> {
+        match self.columns.borrow_mut().get_mut(column).and_then(Option::take) {
+            Some(pages) => Ok(Box::new(ColumnPages(Some(pages)))),
+            None => Err(ParquetError::General("a row group lacks a column".to_owned())),
+        }
+    }
+
+    fn row_groups(&self) -> Box<dyn Iterator<Item = &RowGroupMetaData> + '_> {
+        Box::new(std::iter::once(self.group))
+    }
+
+    fn metadata(&self) -> &ParquetMetaData {
+        self.metadata
+    }
+}
+
+/// An error of our own [`Pages`] without what the library puts in front of it.
+fn plain_cause(error: ArrowError) -> String {
+    match error {
+        ArrowError::ParquetError(cause) => cause.trim_start_matches("External: ").to_owned(),
+        other => other.to_string(),
+    }
+}
+
+/// As in the host, no batch spans two row groups: their dictionaries might not fit together.
+pub struct GroupReader {
+    batches: ParquetRecordBatchReader,
+    rows_left: usize,
+}
+
+/// How the rows of one file are decoded.
+pub struct Decoding {
     pub input: Input,
+    pub codec: Arc<KeyCodec>,
+    /// The types to decode into.
+    schema: SchemaRef,
+    levels: FieldLevels,
+    /// A batch ends at whichever comes first.
+    batch_rows: u64,
+    pub batch_bytes: u64,
+    salt: u64,
+}
+
+impl Decoding {
+    /// Into the working schema.
+    fn for_merge(input: Input, codec: Arc<KeyCodec>) -> Result<Decoding> {
+        Decoding::new(working_schema(input.schema()), input, codec, MERGE_BATCH_ROWS, BATCH_BYTES)
+    }
+
+    /// Into the declared types.
+    pub fn as_host(input: Input, codec: Arc<KeyCodec>) -> Result<Decoding> {
+        let has_dictionary = leaf_types(input.schema()).iter().any(|leaf| matches!(leaf, DataType::Dictionary(..)));
+        let batch_bytes = if has_dictionary { DICTIONARY_BATCH_BYTES } else { BATCH_BYTES };
+        Decoding::new(input.schema().clone(), input, codec, HOST_BATCH_ROWS, batch_bytes)
+    }
+
+    fn new(
+        schema: SchemaRef,
+        input: Input,
+        codec: Arc<KeyCodec>,
+        batch_rows: u64,
+        batch_bytes: u64,
+    ) -> Result<Decoding> {
+        let columns = input.metadata().file_metadata().schema_descr();
+        let levels = input
+            .source
+            .decoding(|| parquet_to_arrow_field_levels(columns, ProjectionMask::all(), Some(schema.fields())))?;
+        let salt = if input.is_tombstones { 0 } else { fingerprint::hash_columns(input.schema().fields()) };
+        Ok(Decoding { input, codec, schema, levels, batch_rows, batch_bytes, salt })
+    }
+
+    /// `pages` gives those of each column, with its position.
+    pub fn open_group(
+        &self,
+        group: usize,
+        pages: impl Fn(usize, &Chunk<'_>) -> Verdict<Box<dyn Pages>>,
+    ) -> Result<GroupReader> {
+        self.input.source.decoding(|| -> Verdict<GroupReader> {
+            let (metadata, chunks) = (self.input.metadata(), self.input.chunks(group)?);
+            let columns = chunks.iter().enumerate().map(|(column, chunk)| pages(column, chunk).map(Some));
+            let columns = RefCell::new(columns.collect::<Verdict<_>>()?);
+            let pages = GroupPages { metadata, group: metadata.row_group(group), columns };
+            let batch_rows = (self.batch_bytes / row_bytes(&chunks)).clamp(1, self.batch_rows) as usize;
+            let batches = ParquetRecordBatchReader::try_new_with_row_groups(&self.levels, &pages, batch_rows, None)?;
+            if batches.schema().fields() != self.schema.fields() {
+                return Err("its columns do not have the types that it declares".into());
+            }
+            Ok(GroupReader { batches, rows_left: pages.num_rows() })
+        })
+    }
+
+    pub fn next_batch(&self, group: &mut GroupReader) -> Result<Option<Batch>> {
+        let miscounted = || Error::damaged(self.input.name(), "a row group does not have as many rows as it says");
+        let rows = self.input.source.decoding(|| group.batches.next().transpose().map_err(plain_cause))?;
+        let Some(rows) = rows.filter(|rows| rows.num_rows() > 0) else {
+            return if group.rows_left == 0 { Ok(None) } else { Err(miscounted()) };
+        };
+        group.rows_left = group.rows_left.checked_sub(rows.num_rows()).ok_or_else(miscounted)?;
+        Batch::new(self.input.name(), rows, &self.codec, self.salt).map(Some)
+    }
+}
+
+/// All rows of a file, for a merge. It needs no page index.
+pub struct Reader {
+    decoding: Decoding,
     /// The rows that have been returned.
     pub count: RowCount,
-    /// The footer, with the types to decode into.
-    decoding: ArrowReaderMetadata,
-    batch_rows: usize,
-    salt: u64,
-    /// As in the host, no batch spans two row groups: their dictionaries might not fit together.
     unopened_groups: Range<usize>,
-    open_group: Option<ParquetRecordBatchReader>,
+    open_group: Option<GroupReader>,
 }
 
 impl Reader {
-    /// Decodes into the working schema, and needs no page index.
-    pub fn for_merge(input: Input) -> Result<Reader> {
-        let options = ArrowReaderOptions::new().with_schema(working_schema(input.schema()));
-        let decoding = guarded(&input.name, || ArrowReaderMetadata::try_new(input.footer.metadata().clone(), options))?;
-        let batch_rows = (BATCH_BYTES / input.row_bytes()).clamp(1, BATCH_ROWS);
-        Ok(Reader::new(input, decoding, batch_rows))
+    pub fn for_merge(input: Input, codec: Arc<KeyCodec>) -> Result<Reader> {
+        input.check_row_count()?;
+        let unopened_groups = 0..input.metadata().num_row_groups();
+        let decoding = Decoding::for_merge(input, codec)?;
+        Ok(Reader { decoding, count: RowCount::default(), unopened_groups, open_group: None })
     }
 
-    /// Decodes as the host does: into the declared types, finding each page through the page index in `indexed`.
-    pub fn as_host(input: Input, indexed: Arc<ParquetMetaData>) -> Result<Reader> {
-        let decoding = guarded(&input.name, || ArrowReaderMetadata::try_new(indexed, Default::default()))?;
-        let batch_rows = (CHECK_BATCH_BYTES / input.row_bytes()).clamp(1, HOST_BATCH_ROWS);
-        Ok(Reader::new(input, decoding, batch_rows))
-    }
-
-    fn new(input: Input, decoding: ArrowReaderMetadata, batch_rows: u64) -> Reader {
-        Reader {
-            count: RowCount::default(),
-            decoding,
-            batch_rows: batch_rows as usize,
-            salt: if input.is_tombstones { 0 } else { fingerprint::hash_columns(input.schema().fields()) },
-            unopened_groups: 0..input.metadata().num_row_groups(),
-            open_group: None,
-            input,
-        }
-    }
-
-    fn decode(&mut self) -> Result<Option<RecordBatch>, ParquetError> {
+    pub fn next(&mut self) -> Result<Option<Batch>> {
         loop {
-            match self.open_group.as_mut().and_then(Iterator::next).transpose()? {
-                Some(rows) if rows.num_rows() == 0 => continue,
-                Some(rows) => return Ok(Some(rows)),
-                None => self.open_group = None,
+            if let Some(group) = &mut self.open_group
+                && let Some(batch) = self.decoding.next_batch(group)?
+            {
+                self.count += batch.count();
+                return Ok(Some(batch));
             }
+            self.open_group = None;
             let Some(group) = self.unopened_groups.next() else { return Ok(None) };
-            let builder =
-                ParquetRecordBatchReaderBuilder::new_with_metadata(self.input.file.try_clone()?, self.decoding.clone());
-            self.open_group = Some(builder.with_row_groups(vec![group]).with_batch_size(self.batch_rows).build()?);
+            self.open_group = Some(self.decoding.open_group(group, |_, chunk| chunk.pages(None))?);
         }
-    }
-
-    /// Parquet has no checksum here, so the row count in the manifest is all that there is to check against.
-    pub fn next(&mut self, codec: &KeyCodec) -> Result<Option<Batch>> {
-        let name = self.input.name.clone();
-        let miscounted = || Error::damaged(&name, "it does not have as many rows as the manifest says");
-        let Some(rows) = guarded(&name, || self.decode())? else {
-            return if self.input.rows.is_some_and(|rows| rows != self.count.rows) {
-                Err(miscounted())
-            } else {
-                Ok(None)
-            };
-        };
-        let batch = Batch::new(&name, rows, codec, self.salt)?;
-        for &fingerprint in &batch.fingerprints {
-            self.count.add_row(fingerprint);
-        }
-        if self.input.rows.is_some_and(|rows| rows < self.count.rows) {
-            return Err(miscounted());
-        }
-        Ok(Some(batch))
     }
 }

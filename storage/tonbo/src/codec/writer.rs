@@ -1,24 +1,27 @@
-//! Writes sorted rows and tombstones as SSTs, into scratch files.
+//! Writes sorted rows and tombstones as SSTs. A helper encodes each run of rows while the next one is picked.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use arrow_select::interleave::interleave_record_batch;
-use compactd_storage::{Error, Result, Store, is_planted};
+use compactd_storage::{Error, Result, TaskIo, is_planted};
 
-use crate::codec::keys::KeyCodec;
 use crate::codec::manifest::Stats;
-use crate::codec::merger::Entry;
-use crate::codec::parquet_file::ParquetFile;
+use crate::codec::merger::{Entry, Merger};
+use crate::codec::parquet_file::{FileLayout, ParquetFile};
+use crate::codec::sink::Sink;
+use crate::helpers::{Helpers, Pending};
 
-/// Rows are copied out of their batches in runs of at most so many rows and bytes, which keep so much else in memory.
+/// Rows are copied out of their batches in runs of at most so many rows and bytes.
 const RUN_ROWS: usize = 4096;
 const RUN_BYTES: usize = 1 << 20;
-const RUN_BATCHES: usize = 256;
-const RUN_BATCH_BYTES: usize = 16 << 20;
+/// A run keeps the batches of its rows in memory: at most so many for each file that is being merged.
+const RUN_BATCHES_PER_INPUT: usize = 2;
+/// A row group gets this part of the job's memory, within these limits. It is there twice while it is written.
+const ROW_GROUP_SHARE: usize = 8;
+const ROW_GROUP_BYTES: RangeInclusive<usize> = (1 << 20)..=(16 << 20);
 
 /// The two files of an SST, as positions in arrays.
 const DATA: usize = 0;
@@ -33,9 +36,9 @@ pub struct Shape {
     pub files: usize,
 }
 
-pub struct Written {
-    pub data: File,
-    pub tombstones: Option<File>,
+pub struct Written<S> {
+    pub data: S,
+    pub tombstones: Option<S>,
     pub stats: Stats,
 }
 
@@ -43,106 +46,171 @@ fn failure(cause: impl std::fmt::Display) -> Error {
     Error::io("write", "an SST", cause)
 }
 
-/// The data file or the sidecar.
+/// Rows to copy into one file.
 #[derive(Default)]
-struct Side {
-    file: Option<ParquetFile>,
+struct Run {
     batches: Vec<Arc<RecordBatch>>,
-    /// Rows to copy, by their batch and their place in it.
+    /// By their batch and their place in it.
     picked: Vec<(usize, usize)>,
-    picked_bytes: usize,
-    batch_bytes: usize,
+    bytes: usize,
 }
 
-pub struct SstWriter<'a> {
-    store: &'a Store,
-    codec: &'a KeyCodec,
-    schema: SchemaRef,
+impl Run {
+    fn copy_into(self, parquet: &mut ParquetFile) -> Result<()> {
+        if self.picked.is_empty() {
+            return Ok(());
+        }
+        let batches: Vec<&RecordBatch> = self.batches.iter().map(Arc::as_ref).collect();
+        let rows = interleave_record_batch(&batches, &self.picked).map_err(Error::defect)?;
+        drop(self);
+        parquet.write(&rows).map_err(failure)
+    }
+}
+
+/// The data file or the sidecar.
+struct OpenFile<S> {
+    sink: S,
+    /// The bytes in the sink.
+    len: u64,
+    /// The encoder, once its job is done.
+    parquet: Pending<ParquetFile>,
+    /// About the size of the file before that job.
+    encoded_bytes: u64,
+}
+
+impl<S: Sink> OpenFile<S> {
+    /// Starts `job` once the one before is done, and writes what that one has made.
+    async fn then(
+        self,
+        io: &TaskIo,
+        helpers: &Helpers,
+        job: impl FnOnce(&mut ParquetFile) -> Result<()> + Send + 'static,
+    ) -> Result<OpenFile<S>> {
+        let OpenFile { mut sink, mut len, parquet, .. } = self;
+        let mut parquet = parquet.wait()?;
+        let (blocks, encoded_bytes) = (parquet.take_blocks(), parquet.bytes());
+        let parquet = helpers.start(move || job(&mut parquet).map(|()| parquet));
+        for mut block in blocks {
+            if len == 0 && is_planted("undecodable_output") {
+                block[b"PAR1".len()..][..16].fill(0xff);
+            }
+            sink.write(io, &block).await?;
+            len += block.len() as u64;
+        }
+        Ok(OpenFile { sink, len, parquet, encoded_bytes })
+    }
+
+    async fn catch_up(self, io: &TaskIo, helpers: &Helpers) -> Result<OpenFile<S>> {
+        self.then(io, helpers, |_| Ok(())).await
+    }
+}
+
+pub struct SstWriter<'a, S> {
+    io: &'a TaskIo,
+    helpers: &'a Helpers,
+    table: &'a Merger,
     shape: Shape,
-    sides: [Side; 2],
+    max_run_batches: usize,
+    runs: [Run; 2],
+    files: [Option<OpenFile<S>>; 2],
     stats: Stats,
+    /// Where the last entry went, and that entry once its run has ended.
+    last_side: usize,
     last: Option<(Arc<RecordBatch>, usize)>,
     /// The SST has reached its size, and ends with the present key.
     is_full: bool,
-    written: Vec<Written>,
+    written: Vec<Written<S>>,
 }
 
-impl<'a> SstWriter<'a> {
-    /// `schema` is what the data files will declare.
-    pub fn new(store: &'a Store, codec: &'a KeyCodec, schema: SchemaRef, shape: Shape) -> SstWriter<'a> {
+impl<'a, S: Sink> SstWriter<'a, S> {
+    /// The entries will come from so many `inputs`.
+    pub fn new(io: &'a TaskIo, helpers: &'a Helpers, table: &'a Merger, shape: Shape, inputs: usize) -> Self {
         SstWriter {
-            store,
-            codec,
-            schema,
+            io,
+            helpers,
+            table,
             shape,
-            sides: Default::default(),
+            max_run_batches: RUN_BATCHES_PER_INPUT * inputs,
+            runs: Default::default(),
+            files: [None, None],
             stats: Stats::default(),
+            last_side: DATA,
             last: None,
             is_full: false,
             written: Vec::new(),
         }
     }
 
-    fn start_file(&self, schema: SchemaRef, expected: u64) -> Result<ParquetFile> {
-        let file = self.store.scratch_file()?;
-        ParquetFile::new(file, schema, &self.codec.columns, self.shape.row_group_rows as usize, expected as usize)
-            .map_err(failure)
+    fn start_file(&self, declared: SchemaRef, side: usize) -> Result<OpenFile<S>> {
+        let layout = FileLayout {
+            declared,
+            key_columns: self.table.codec.columns.clone(),
+            row_group_rows: self.shape.row_group_rows as usize,
+            row_group_bytes: (self.io.memory() / ROW_GROUP_SHARE)
+                .clamp(*ROW_GROUP_BYTES.start(), *ROW_GROUP_BYTES.end()),
+            expected_rows: self.shape.expected[side] as usize,
+            is_scratch: S::IS_SCRATCH,
+        };
+        // All files are held until the last one is written, since their names depend on how many there are.
+        let sink = S::create(&self.io.share(self.shape.files))?;
+        let parquet = self.helpers.start(move || ParquetFile::new(layout).map_err(failure));
+        Ok(OpenFile { sink, len: 0, parquet, encoded_bytes: 0 })
     }
 
     /// Takes the next entry to keep.
-    pub fn push(&mut self, Entry { batch, row, change, newer }: Entry<'_>) -> Result<()> {
+    pub async fn push(&mut self, Entry { batch, row, change, newer }: Entry<'_>) -> Result<()> {
         // SSTs that shared a key would overlap, and `leveled` would merge them again without end.
         if self.is_full && newer.is_none() {
-            self.close()?;
+            self.close().await?;
         }
-        let which = if change.is_tombstone { SIDECAR } else { DATA };
-        let side = &mut self.sides[which];
-        let position = side.batches.iter().rposition(|held| Arc::ptr_eq(held, &batch.rows)).unwrap_or_else(|| {
-            side.batches.push(batch.rows.clone());
-            side.batch_bytes += batch.bytes;
-            side.batches.len() - 1
-        });
-        side.picked.push((position, row));
-        side.picked_bytes += batch.bytes / batch.commits.len();
-        let is_run_full = side.picked.len() >= RUN_ROWS
-            || side.picked_bytes >= RUN_BYTES
-            || side.batches.len() >= RUN_BATCHES
-            || side.batch_bytes >= RUN_BATCH_BYTES;
-
         let stats = &mut self.stats;
         *if change.is_tombstone { &mut stats.tombstones } else { &mut stats.rows } += 1;
         stats.min_commit_ts = Some(stats.min_commit_ts.map_or(change.commit, |oldest| oldest.min(change.commit)));
         stats.max_commit_ts = stats.max_commit_ts.max(Some(change.commit));
         if stats.min_key.is_none() {
-            stats.min_key = Some(self.codec.cells(&batch.rows, row).map_err(Error::refused)?);
+            stats.min_key = Some(self.table.codec.cells(&batch.rows, row).map_err(Error::refused)?);
         }
-        self.last = Some((batch.rows.clone(), row));
-        if is_run_full {
-            let bytes = self.copy_picked(which)?;
-            self.is_full |= bytes >= self.shape.file_bytes && self.written.len() + 1 < self.shape.files;
+
+        self.last_side = if change.is_tombstone { SIDECAR } else { DATA };
+        let run = &mut self.runs[self.last_side];
+        let position = run.batches.iter().rposition(|held| Arc::ptr_eq(held, &batch.rows)).unwrap_or_else(|| {
+            run.batches.push(batch.rows.clone());
+            run.batches.len() - 1
+        });
+        run.picked.push((position, row));
+        run.bytes += batch.row_bytes;
+        if run.picked.len() >= RUN_ROWS || run.bytes >= RUN_BYTES || run.batches.len() >= self.max_run_batches {
+            self.end_run(self.last_side).await?;
         }
         Ok(())
     }
 
-    /// Returns the size of that side's file so far.
-    fn copy_picked(&mut self, side: usize) -> Result<u64> {
-        let Side { file, batches, mut picked, .. } = std::mem::take(&mut self.sides[side]);
-        let mut file = match (file, batches.first()) {
+    async fn end_run(&mut self, side: usize) -> Result<()> {
+        let mut run = std::mem::take(&mut self.runs[side]);
+        let file = match (self.files[side].take(), run.batches.first()) {
             (Some(file), _) => file,
-            (None, _) if side == DATA => self.start_file(self.schema.clone(), self.shape.expected[DATA])?,
-            (None, Some(first)) => self.start_file(first.schema(), self.shape.expected[SIDECAR])?,
-            (None, None) => return Ok(0),
+            // The data file exists even if there are only tombstones.
+            (None, _) if side == DATA => self.start_file(self.table.schema.clone(), DATA)?,
+            (None, Some(first)) => self.start_file(first.schema(), SIDECAR)?,
+            (None, None) => return Ok(()),
         };
-        if side == DATA && picked.len() > 2 {
-            self.plant_bug_in_run(&mut picked);
+        if side == self.last_side
+            && let Some(&(batch, row)) = run.picked.last()
+        {
+            self.last = Some((run.batches[batch].clone(), row));
         }
-        if !picked.is_empty() {
-            let batches: Vec<&RecordBatch> = batches.iter().map(Arc::as_ref).collect();
-            file.write(&interleave_record_batch(&batches, &picked).map_err(Error::defect)?).map_err(failure)?;
+        if side == DATA && run.picked.len() > 2 {
+            self.plant_bug_in_run(&mut run.picked);
         }
-        let bytes = file.bytes();
-        self.sides[side].file = Some(file);
-        Ok(bytes)
+        let run_bytes = run.bytes as u64;
+        let mut file = file.then(self.io, self.helpers, |parquet| run.copy_into(parquet)).await?;
+        let may_cut = self.written.len() + 1 < self.shape.files;
+        if may_cut && file.encoded_bytes + run_bytes >= self.shape.file_bytes {
+            file = file.catch_up(self.io, self.helpers).await?;
+            self.is_full |= file.encoded_bytes >= self.shape.file_bytes;
+        }
+        self.files[side] = Some(file);
+        Ok(())
     }
 
     fn plant_bug_in_run(&mut self, picked: &mut Vec<(usize, usize)>) {
@@ -158,28 +226,31 @@ impl<'a> SstWriter<'a> {
         }
     }
 
-    fn close(&mut self) -> Result<()> {
-        let Some((batch, row)) = self.last.take() else { return Ok(()) };
-        self.is_full = false;
-        let mut finish = |side: usize| {
-            self.copy_picked(side)?;
-            self.sides[side].file.take().map(|file| file.finish().map_err(failure)).transpose()
-        };
-        // The data file exists even if there are only tombstones.
-        let (Some(data), tombstones) = (finish(DATA)?, finish(SIDECAR)?) else { return Ok(()) };
-        if is_planted("undecodable_output") {
-            data.write_all_at(&[0xff; 16], b"PAR1".len() as u64).map_err(failure)?;
+    async fn finish_file(&mut self, side: usize) -> Result<Option<OpenFile<S>>> {
+        self.end_run(side).await?;
+        let Some(file) = self.files[side].take() else { return Ok(None) };
+        let file = file.then(self.io, self.helpers, |parquet| parquet.finish().map_err(failure)).await?;
+        file.catch_up(self.io, self.helpers).await.map(Some)
+    }
+
+    async fn close(&mut self) -> Result<()> {
+        if self.stats.min_key.is_none() {
+            return Ok(());
         }
+        let (data, tombstones) = (self.finish_file(DATA).await?, self.finish_file(SIDECAR).await?);
+        let (data, (batch, row)) = data.zip(self.last.take()).ok_or_else(|| Error::defect("an SST has no rows"))?;
         let stats = Stats {
-            bytes: data.metadata().map_err(failure)?.len(),
-            max_key: Some(self.codec.cells(&batch, row).map_err(Error::refused)?),
+            bytes: data.len,
+            max_key: Some(self.table.codec.cells(&batch, row).map_err(Error::refused)?),
             ..std::mem::take(&mut self.stats)
         };
-        self.written.push(Written { data, tombstones, stats });
+        self.written.push(Written { data: data.sink, tombstones: tombstones.map(|file| file.sink), stats });
+        self.is_full = false;
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<Vec<Written>> {
-        self.close().map(|()| self.written)
+    pub async fn finish(mut self) -> Result<Vec<Written<S>>> {
+        self.close().await?;
+        Ok(self.written)
     }
 }

@@ -2,10 +2,12 @@
 
 pub mod history;
 pub mod passes;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 
-use compactd_storage::{Edit, Entropy, Error, ErrorKind, Result, StoredObject, Task, TaskIo};
+use compactd_storage::{Edit, Entropy, Error, ErrorKind, Output, Result, StoredObject, Task, TaskIo};
 
 use crate::codec::manifest::{OWN_NAME, Sst, Stats, sst_key};
 use crate::codec::writer::{Shape, Written};
@@ -108,7 +110,7 @@ async fn were_replaced(io: &TaskIo, merge: &Merge<'_>, options: &Options) -> Res
 async fn store_outputs(
     io: &TaskIo,
     inputs: &[&Sst],
-    written: Vec<Written>,
+    written: Vec<Written<Output>>,
     level: usize,
     entropy: &Entropy,
     objects: &mut Vec<StoredObject>,
@@ -128,7 +130,7 @@ async fn store_outputs(
 /// Hosts cache footers by path, so a path is never used twice.
 pub async fn store_sst(
     io: &TaskIo,
-    written: Written,
+    written: Written<Output>,
     level: usize,
     sst_id: u64,
     entropy: &Entropy,
@@ -136,13 +138,14 @@ pub async fn store_sst(
 ) -> Result<Sst> {
     let stem = format!("L{level}/{sst_id:020}{OWN_NAME}{:016x}", entropy.draw());
     let (data_path, delete_path) = (format!("{stem}.parquet"), format!("{stem}.delete.parquet"));
-    objects.push(io.put_file(sst_key(&data_path)?, &written.data).await?);
-    if let Some(file) = &written.tombstones {
-        objects.push(io.put_file(sst_key(&delete_path)?, file).await?);
+    objects.push(io.keep(sst_key(&data_path)?, written.data).await?);
+    let has_sidecar = written.tombstones.is_some();
+    if let Some(sidecar) = written.tombstones {
+        objects.push(io.keep(sst_key(&delete_path)?, sidecar).await?);
     }
     Ok(Sst {
         data_path,
-        delete_path: written.tombstones.map(|_| delete_path),
+        delete_path: has_sidecar.then_some(delete_path),
         sst_id,
         stats: Some(written.stats),
         wal_segments: None,

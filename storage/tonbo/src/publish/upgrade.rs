@@ -1,7 +1,7 @@
 //! Job results that know their inputs only by path. Such a result is safe to publish exactly if merging the files
 //! that have those paths now gives the rows that it has.
 
-use compactd_storage::{Result, RowCount, Store, TaskIo};
+use compactd_storage::{Result, RowCount, Spool, Store, TaskIo};
 
 use crate::codec::manifest::Sst;
 use crate::edit::{Replacement, ReplacementByPaths};
@@ -37,7 +37,7 @@ pub async fn upgrade(
         listing: &Listing::read(store).await?,
         listed_at,
     };
-    let merged = merge.run(&io).await?;
+    let merged = merge.run::<Spool>(&io).await?;
     let mut accounted: RowCount = verify::check_ssts(&io, &tip.table, &old.outputs).await?;
     for dropped in merged.rows.dropped.values() {
         accounted += *dropped;

@@ -1,72 +1,34 @@
 //! The host skips row groups and pages by their statistics and bloom filters, so each must cover the values in them.
 
 use std::cmp::Ordering;
-use std::fs::File;
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::mpsc::{Receiver, Sender, channel};
 
-use compactd_storage::{Error, Result, TaskIo};
 use parquet::basic::{SortOrder, Type};
 use parquet::bloom_filter::Sbbf;
-use parquet::column::page::PageReader;
+use parquet::column::page::Page;
 use parquet::column::reader::ColumnReaderImpl;
 use parquet::data_type::{
     AsBytes, BoolType, ByteArrayType, DataType, DoubleType, FixedLenByteArrayType, FloatType, Int32Type, Int64Type,
 };
-use parquet::errors::ParquetError;
-use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData};
+use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::page_index::column_index::{ColumnIndexMetaData, PrimitiveColumnIndex};
-use parquet::file::page_index::offset_index::PageLocation;
-use parquet::file::serialized_reader::SerializedPageReader;
 
-use crate::codec::dictionaries::is_fixed_size_dictionary;
-use crate::codec::footer;
-use crate::codec::guard::guarded;
-use crate::codec::reader::Input;
+use crate::codec::chunk::{InOrder, Pages};
+use crate::codec::source::Verdict;
 
 /// So many values are decoded at once.
 const STEP_ROWS: usize = 1024;
 
-type Verdict<T = ()> = Result<T, Box<dyn std::error::Error>>;
-
-/// One column of one row group.
-struct Chunk<'a> {
-    file: &'a Arc<File>,
-    metadata: &'a ColumnChunkMetaData,
-    rows: usize,
-    pages: &'a [PageLocation],
-    index: &'a ColumnIndexMetaData,
-    bloom: Option<Sbbf>,
-}
-
-/// Checks the columns that a filter can name, which are those that are not nested. `indexed` has the page indexes.
-pub async fn check(io: &TaskIo, input: &Input, indexed: &ParquetMetaData) -> Result<()> {
-    let (Some(column_index), Some(offset_index)) = (indexed.column_index(), indexed.offset_index()) else {
-        // Only a file without row groups gets here.
-        return Ok(());
-    };
-    let file = Arc::new(input.file.try_clone().map_err(|cause| Error::io("read", &input.name, cause))?);
-    for (group_number, group) in indexed.row_groups().iter().enumerate() {
-        for (column_number, metadata) in group.columns().iter().enumerate() {
-            let [name] = metadata.column_path().parts() else { continue };
-            if input.schema().field_with_name(name).is_ok_and(|field| is_fixed_size_dictionary(field.data_type())) {
-                continue;
-            }
-            let bloom = footer::bloom_filter(&input.name, &file, metadata)?;
-            guarded(&input.name, || {
-                let chunk = Chunk {
-                    file: &file,
-                    metadata,
-                    rows: group.num_rows() as usize,
-                    pages: offset_index[group_number][column_number].page_locations(),
-                    index: &column_index[group_number][column_number],
-                    bloom,
-                };
-                chunk.check().map_err(|cause| format!("column `{name}` of row group {group_number}: {cause}"))
-            })?;
-            io.meter().worked().await;
-        }
-    }
-    Ok(())
+/// What a file claims of one column of one row group. The column is not nested, since a filter can name no other.
+pub struct Claims {
+    /// For errors.
+    pub column: String,
+    pub metadata: ColumnChunkMetaData,
+    pub index: ColumnIndexMetaData,
+    pub bloom: Option<Sbbf>,
+    /// The rows of each page.
+    pub page_rows: VecDeque<usize>,
 }
 
 /// The least and the greatest value, in the bytes of their Parquet type.
@@ -121,47 +83,30 @@ fn covers([min, max]: Bounds<'_>, value: &[u8], compare: Compare) -> bool {
     !is_below && !is_above
 }
 
-impl Chunk<'_> {
-    fn check(&self) -> Verdict {
-        let page_rows = self.page_rows()?;
-        match self.metadata.column_type() {
-            Type::BOOLEAN => self.check_values::<BoolType>(&page_rows),
-            Type::INT32 => self.check_values::<Int32Type>(&page_rows),
-            Type::INT64 => self.check_values::<Int64Type>(&page_rows),
-            Type::FLOAT => self.check_values::<FloatType>(&page_rows),
-            Type::DOUBLE => self.check_values::<DoubleType>(&page_rows),
-            Type::BYTE_ARRAY => self.check_values::<ByteArrayType>(&page_rows),
-            Type::FIXED_LEN_BYTE_ARRAY => self.check_values::<FixedLenByteArrayType>(&page_rows),
-            Type::INT96 => Err("Tonbo writes no INT96".into()),
-        }
-    }
+/// Whether both pairs of bounds are known, and all that `inner` covers is covered by `outer` too.
+fn encloses(outer: Bounds<'_>, inner: Bounds<'_>, compare: Compare) -> bool {
+    let is_at_most = |low: Option<&[u8]>, high: Option<&[u8]>| {
+        low.zip(high).and_then(|(low, high)| compare(low, high)).is_some_and(Ordering::is_le)
+    };
+    is_at_most(outer[0], inner[0]) && is_at_most(inner[1], outer[1])
+}
 
-    fn page_reader(&self) -> Result<SerializedPageReader<File>, ParquetError> {
-        SerializedPageReader::new(self.file.clone(), self.metadata, self.rows, None)
-    }
-
-    /// The rows of each page by its own header, which the offset index has to agree with.
-    fn page_rows(&self) -> Verdict<Vec<usize>> {
-        let mut reader = self.page_reader()?;
-        let mut page_rows = Vec::new();
-        let mut first_rows = Vec::new();
-        let mut total = 0;
-        while let Some(page) = reader.peek_next_page()? {
-            if !page.is_dict {
-                let rows = page.num_levels.ok_or("a page does not count its rows")?;
-                first_rows.push(total as i64);
-                page_rows.push(rows);
-                total += rows;
-            }
-            reader.skip_next_page()?;
-        }
-        if total != self.rows || !self.pages.iter().map(|page| page.first_row_index).eq(first_rows) {
-            return Err("the page index does not have the rows of its pages".into());
-        }
-        if self.has_column_index() && self.index.num_pages() != page_rows.len() as u64 {
+impl Claims {
+    /// The same pages, each of which is checked on its way to the decoder of rows, so that it is read only once.
+    pub fn checking(self, pages: Box<dyn Pages>) -> Verdict<Box<dyn Pages>> {
+        if self.has_column_index() && self.index.num_pages() != self.page_rows.len() as u64 {
             return Err("the page index does not have bounds for each page".into());
         }
-        Ok(page_rows)
+        Ok(match self.metadata.column_type() {
+            Type::BOOLEAN => CheckedPages::<BoolType>::boxed(self, pages),
+            Type::INT32 => CheckedPages::<Int32Type>::boxed(self, pages),
+            Type::INT64 => CheckedPages::<Int64Type>::boxed(self, pages),
+            Type::FLOAT => CheckedPages::<FloatType>::boxed(self, pages),
+            Type::DOUBLE => CheckedPages::<DoubleType>::boxed(self, pages),
+            Type::BYTE_ARRAY => CheckedPages::<ByteArrayType>::boxed(self, pages),
+            Type::FIXED_LEN_BYTE_ARRAY => CheckedPages::<FixedLenByteArrayType>::boxed(self, pages),
+            Type::INT96 => return Err("Tonbo writes no INT96".into()),
+        })
     }
 
     /// A column can lack one, as when a page has nothing but NaNs.
@@ -169,44 +114,116 @@ impl Chunk<'_> {
         !matches!(self.index, ColumnIndexMetaData::NONE)
     }
 
-    fn check_values<T: DataType>(&self, page_rows: &[usize]) -> Verdict {
-        let compare = comparison(self.metadata);
+    fn check_values<V: AsBytes>(&self, page: usize, values: &[V]) -> Verdict {
+        let (compare, bounds) = (comparison(&self.metadata), page_bounds(&self.index, page));
+        if !values.iter().all(|value| covers(bounds, value.as_bytes(), compare)) {
+            return Err(format!("the page index misses a value of page {page}").into());
+        }
         let statistics = self.metadata.statistics();
         let chunk_bounds = statistics.map_or([None, None], |known| [known.min_bytes_opt(), known.max_bytes_opt()]);
-        let mut reader = ColumnReaderImpl::<T>::new(self.metadata.column_descr_ptr(), Box::new(self.page_reader()?));
-        let (mut values, mut levels) = (Vec::new(), Vec::new());
-        let mut chunk_nulls = 0;
-        for (page, &rows) in page_rows.iter().enumerate() {
-            let bounds = page_bounds(self.index, page);
-            let mut nulls = rows;
-            for start in (0..rows).step_by(STEP_ROWS) {
-                values.clear();
-                levels.clear();
-                reader.read_records(STEP_ROWS.min(rows - start), Some(&mut levels), None, &mut values)?;
-                nulls -= values.len();
-                for value in &values {
-                    if !covers(bounds, value.as_bytes(), compare) {
-                        return Err(format!("the page index misses a value of page {page}").into());
-                    }
-                    if !covers(chunk_bounds, value.as_bytes(), compare) {
-                        return Err("the statistics miss a value".into());
-                    }
-                    if self.bloom.as_ref().is_some_and(|bloom| !bloom.check(value)) {
-                        return Err("the bloom filter misses a value".into());
-                    }
-                }
-            }
-            if self.has_column_index() {
-                let hides_values = self.index.is_null_page(page) && nulls < rows;
-                if hides_values || self.index.null_count(page).is_some_and(|count| count != nulls as i64) {
-                    return Err(format!("the page index miscounts the nulls of page {page}").into());
-                }
-            }
-            chunk_nulls += nulls as u64;
+        if !encloses(chunk_bounds, bounds, compare)
+            && !values.iter().all(|value| covers(chunk_bounds, value.as_bytes(), compare))
+        {
+            return Err("the statistics miss a value".into());
         }
-        if statistics.and_then(|known| known.null_count_opt()).is_some_and(|count| count != chunk_nulls) {
+        if self.bloom.as_ref().is_some_and(|bloom| !values.iter().all(|value| bloom.check(value))) {
+            return Err("the bloom filter misses a value".into());
+        }
+        Ok(())
+    }
+
+    fn check_page_nulls(&self, page: usize, rows: usize, nulls: usize) -> Verdict {
+        if self.has_column_index() {
+            let hides_values = self.index.is_null_page(page) && nulls < rows;
+            if hides_values || self.index.null_count(page).is_some_and(|count| count != nulls as i64) {
+                return Err(format!("the page index miscounts the nulls of page {page}").into());
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The pages that the check has been given, and has not decoded yet.
+struct Inbox(Receiver<Page>);
+
+impl Pages for Inbox {
+    fn next_page(&mut self) -> Verdict<Option<Page>> {
+        Ok(self.0.try_recv().ok())
+    }
+
+    fn is_at_record_boundary(&mut self) -> Verdict<bool> {
+        Ok(true)
+    }
+}
+
+struct CheckedPages<T: DataType> {
+    pages: Box<dyn Pages>,
+    claims: Claims,
+    inbox: Sender<Page>,
+    decoder: ColumnReaderImpl<T>,
+    /// The stored page that is being checked, and its rows and nulls so far. A large one comes in pieces.
+    page: usize,
+    page_rows: usize,
+    page_nulls: usize,
+    chunk_nulls: u64,
+}
+
+impl<T: DataType> CheckedPages<T> {
+    fn boxed(claims: Claims, pages: Box<dyn Pages>) -> Box<dyn Pages> {
+        let (inbox, receiver) = channel();
+        let decoder =
+            ColumnReaderImpl::<T>::new(claims.metadata.column_descr_ptr(), InOrder::boxed(Box::new(Inbox(receiver))));
+        Box::new(CheckedPages { pages, claims, inbox, decoder, page: 0, page_rows: 0, page_nulls: 0, chunk_nulls: 0 })
+    }
+
+    fn check(&mut self, page: &Page) -> Verdict {
+        self.inbox.send(page.clone())?;
+        if page.is_dictionary_page() {
+            return Ok(());
+        }
+        let rows = page.num_values() as usize;
+        let (mut values, mut levels) = (Vec::new(), Vec::new());
+        for start in (0..rows).step_by(STEP_ROWS) {
+            values.clear();
+            levels.clear();
+            let wanted = STEP_ROWS.min(rows - start);
+            if self.decoder.read_records(wanted, Some(&mut levels), None, &mut values)?.0 != wanted {
+                return Err("a page has fewer rows than it says".into());
+            }
+            self.page_nulls += wanted - values.len();
+            self.claims.check_values(self.page, &values)?;
+        }
+        self.page_rows += rows;
+        if self.claims.page_rows.pop_front_if(|rows| *rows == self.page_rows).is_some() {
+            self.end_page()?;
+        }
+        Ok(())
+    }
+
+    fn end_page(&mut self) -> Verdict {
+        self.claims.check_page_nulls(self.page, self.page_rows, self.page_nulls)?;
+        self.chunk_nulls += self.page_nulls as u64;
+        self.page += 1;
+        self.page_rows = 0;
+        self.page_nulls = 0;
+        let claimed = self.claims.metadata.statistics().and_then(|known| known.null_count_opt());
+        if self.claims.page_rows.is_empty() && claimed.is_some_and(|count| count != self.chunk_nulls) {
             return Err("the statistics miscount the nulls".into());
         }
         Ok(())
+    }
+}
+
+impl<T: DataType> Pages for CheckedPages<T> {
+    fn next_page(&mut self) -> Verdict<Option<Page>> {
+        let page = self.pages.next_page()?;
+        if let Some(page) = &page {
+            self.check(page).map_err(|cause| format!("{}: {cause}", self.claims.column))?;
+        }
+        Ok(page)
+    }
+
+    fn is_at_record_boundary(&mut self) -> Verdict<bool> {
+        self.pages.is_at_record_boundary()
     }
 }

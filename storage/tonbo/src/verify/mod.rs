@@ -1,6 +1,7 @@
 //! Checks what the host would trip over or misread: for `verify`, and for our own outputs before a publish.
 
 mod indexes;
+mod row_group;
 mod sst;
 #[cfg(test)]
 mod tests;
@@ -8,6 +9,7 @@ mod tests;
 use compactd_storage::{Error, Result, RowCount, TaskIo, Verification};
 
 use self::sst::SstCheck;
+use crate::codec::input::Input;
 use crate::codec::log::Log;
 use crate::codec::manifest::{Sst, Table, sst_key};
 use crate::version::tip::Tip;
@@ -21,11 +23,20 @@ pub async fn check_table(io: &TaskIo, tip: &Tip) -> Result<Verification> {
     }
     let mut check = SstCheck::new(&tip.table);
     for (_, sst) in tip.state.version.all() {
-        let before = io.meter().bytes_read();
-        let checked = check.run(io, sst).await.map(|_| io.meter().bytes_read() - before);
-        report.record(sst_key(&sst.data_path)?, checked)?;
+        report.record(sst_key(&sst.data_path)?, check_stored(io, &mut check, sst).await)?;
     }
     Ok(report)
+}
+
+/// Returns the bytes of its files.
+async fn check_stored(io: &TaskIo, check: &mut SstCheck<'_>, sst: &Sst) -> Result<u64> {
+    let files = Input::of(io, sst).await?;
+    for file in &files {
+        // The file may well be healthy, so this is no finding.
+        file.check_fits(io, 1).map_err(Error::usage)?;
+    }
+    check.run(io, sst, &files).await?;
+    Ok(files.iter().map(|file| file.source.len()).sum())
 }
 
 /// Checks SSTs that belong together, and counts their rows and tombstones.
@@ -33,7 +44,7 @@ pub async fn check_ssts(io: &TaskIo, table: &Table, ssts: &[Sst]) -> Result<RowC
     let mut check = SstCheck::new(table);
     let mut count = RowCount::default();
     for sst in ssts {
-        count += check.run(io, sst).await?;
+        count += check.run(io, sst, &Input::of(io, sst).await?).await?;
     }
     Ok(count)
 }

@@ -2,16 +2,17 @@
 //! and even their entries in the manifest can be the same.
 
 use std::collections::BTreeMap;
-use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
-use compactd_storage::{Error, ErrorKind, Key, Result, Store, TaskIo};
+use compactd_storage::{ErrorKind, Key, Result, Store, TaskIo};
 use serde::{Deserialize, Serialize};
+
+use crate::codec::source::Source;
+use crate::helpers::{Helpers, Steps};
 
 /// S3 gives times in whole seconds, and some file systems in two.
 const COARSEST_FILE_TIME: Duration = Duration::from_secs(2);
-const HASH_STEP: usize = 256 << 10;
+const HASH_STEP: u64 = 512 << 10;
 
 /// What a listing shows of a file. Writing the file again changes it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -51,22 +52,34 @@ pub struct Content {
     stamp: Option<Stamp>,
 }
 
-async fn hash(io: &TaskIo, key: &Key, file: &File) -> Result<String> {
-    let mut hasher = blake3::Hasher::new();
-    let mut block = vec![0; HASH_STEP];
-    while let count @ 1.. = file.read_at(&mut block, hasher.count()).map_err(|cause| Error::io("read", key, cause))? {
-        hasher.update(&block[..count]);
-        io.meter().worked().await;
+/// Finds the content of the very file that the merge will read, whatever its key names by now.
+pub struct Hashing {
+    key: Key,
+    source: Source,
+    stamp: Option<Stamp>,
+    hasher: blake3::Hasher,
+}
+
+impl Hashing {
+    pub fn new(key: Key, source: Source, stamp: Option<Stamp>) -> Hashing {
+        Hashing { key, source, stamp, hasher: blake3::Hasher::new() }
     }
-    Ok(hasher.finalize().to_string())
+}
+
+impl Steps for Hashing {
+    type Outcome = Content;
+
+    fn step(&mut self) -> Result<Option<Content>> {
+        let start = self.hasher.count();
+        let end = self.source.len().min(start + HASH_STEP);
+        self.hasher.update(&self.source.read(start..end)?);
+        let content =
+            || Content { key: self.key.clone(), blake3: self.hasher.finalize().to_string(), stamp: self.stamp };
+        Ok((end == self.source.len()).then(content))
+    }
 }
 
 impl Content {
-    /// Of the very `file` that the merge will read, whatever `key` names by now.
-    pub async fn of(io: &TaskIo, key: Key, file: &File, stamp: Option<Stamp>) -> Result<Content> {
-        Ok(Content { blake3: hash(io, &key, file).await?, key, stamp })
-    }
-
     /// Whether the store still has this content under the same key.
     pub async fn is_stored(&self, store: &Store, listing: &Listing) -> Result<bool> {
         let Some(stamp) = listing.stamp(&self.key) else { return Ok(false) };
@@ -74,8 +87,12 @@ impl Content {
             return Ok(true);
         }
         let io = TaskIo::for_metadata(store);
-        match io.local_file(&self.key).await {
-            Ok(file) => Ok(hash(&io, &self.key, &file).await? == self.blake3),
+        let hash_again = async {
+            let hashing = Hashing::new(self.key.clone(), Source::open(&io, &self.key).await?, None);
+            Helpers::none().side_by_side(&io, 1, [hashing]).await
+        };
+        match hash_again.await {
+            Ok(found) => Ok(found.iter().all(|found| found.blake3 == self.blake3)),
             // It has gone since the listing.
             Err(error) if error.kind() == ErrorKind::Refused => Ok(false),
             Err(error) => Err(error),
