@@ -104,6 +104,19 @@ def test_wide_rows_are_merged_in_rounds_and_split_at_the_size_cap(table):
         table.check(host, lookups=2)
 
 
+def test_pages_of_wide_rows_are_read_in_pieces(table):
+    with table.host(width=3000) as host:
+        # The host puts 1,024 values into a dictionary and the next into a page, each of 3 MB. Some values repeat.
+        table.flush(host, {table.key(n): n // 2 if n % 9 == 0 else n for n in range(2100)})
+        table.fragment(host, ssts=2, rows=20, keys=2100)
+        run("verify", table.url)
+
+        run("compact", table.url, "--memory-budget", "8MiB")
+
+        table.assert_fully_merged()
+        assert host.scan() == table.model
+
+
 def test_old_tombstones_go_when_a_margin_is_set(small):
     run("compact", small.url, env={"COMPACTD_DATASET_TOMBSTONE_MARGIN": "1"})
 
