@@ -166,6 +166,7 @@ impl Context {
             purpose: self.purpose.clone(),
             has_siblings,
             retention,
+            memory_budget: self.config.limits.memory_budget,
             clock: self.runtime.clock.clone(),
             entropy: self.runtime.entropy.clone(),
         };

@@ -18,6 +18,8 @@ pub struct OpenOptions<Settings = RawSettings> {
     pub has_siblings: bool,
     /// How long the store's collector keeps what is replaced, if it has one. Publishes then let go of all that they can.
     pub retention: Option<Duration>,
+    /// The bytes that the process may spend on buffers. A survey has no worker, and so bounds what it holds by this.
+    pub memory_budget: u64,
     /// The wall clock.
     pub clock: Arc<dyn Clock>,
     /// The random source.
@@ -27,8 +29,9 @@ pub struct OpenOptions<Settings = RawSettings> {
 impl OpenOptions {
     /// The same options, with the settings in the format's own type.
     pub fn with_settings<Settings>(&self, settings: Settings) -> OpenOptions<Settings> {
-        let OpenOptions { ref_name, purpose, has_siblings, retention, clock, entropy, .. } = self.clone();
-        OpenOptions { ref_name, settings, purpose, has_siblings, retention, clock, entropy }
+        let OpenOptions { ref_name, purpose, has_siblings, retention, memory_budget, clock, entropy, .. } =
+            self.clone();
+        OpenOptions { ref_name, settings, purpose, has_siblings, retention, memory_budget, clock, entropy }
     }
 }
 

@@ -81,7 +81,7 @@ impl DreamDataset {
             target,
             cache: Mutex::default(),
             relatives: Default::default(),
-            upkeep: Default::default(),
+            upkeep: UpkeepPlanner::new(store, options).into(),
             in_doubt: InDoubt::default(),
             letting_go: LettingGo::default(),
         }))
@@ -162,7 +162,7 @@ impl DreamDataset {
             lineage
         };
         // This can take long, so the relatives are not locked meanwhile: a publish needs them, under the Ref's lock.
-        self.upkeep.lock().await.propose(&self.store, &self.options, view, fields).await?;
+        self.upkeep.lock().await.propose(&self.options, view, fields).await?;
         let relatives = self.relatives.lock().await;
         let holds = Holds::new(&relatives, view, settings);
         holds.hold_upkeep(fields);

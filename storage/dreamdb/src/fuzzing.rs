@@ -5,7 +5,7 @@ use crate::codec::bucket::Headers;
 use crate::codec::change::Change;
 use crate::codec::graph::{self, GraphIndex};
 use crate::codec::hash::Hash;
-use crate::codec::hot_shard::HotShard;
+use crate::codec::hot_shard::{self, Piece};
 use crate::codec::manifest::Manifest;
 use crate::codec::objects::Coverage;
 use crate::codec::pages::{IndexEntry, parse_page};
@@ -38,6 +38,7 @@ pub fn index(bytes: &[u8]) {
             assert_eq!(E::parse(&entry.to_value()), Ok(entry));
         }
     }
+    hot_shard(bytes);
     let Ok(value) = cbor::decode(bytes) else { return };
     round_trip::<Entry>(&value);
     round_trip::<ScalarEntry>(&value);
@@ -45,13 +46,19 @@ pub fn index(bytes: &[u8]) {
         Partitioner::parse(&value, 8).map(|index| index.cell(&[1.0; 8])),
         Compressor::parse(&value, 8).map(|model| model.encode(&[1.0; 8])),
     );
-    let _ = (
-        graph::parse_pages(&value),
-        GraphIndex::parse(value.clone()),
-        HotShard::parse(value.clone()),
-        Revision::parse(value.clone()),
-    );
+    let _ = (graph::parse_pages(&value), GraphIndex::parse(value.clone()), Revision::parse(value.clone()));
     let _ = tombstones::parse_part(value);
+}
+
+fn hot_shard(mut bytes: &[u8]) {
+    let mut decoder = hot_shard::Decoder::default();
+    loop {
+        match decoder.next(&mut bytes) {
+            Ok(Piece::Item { payload_len, .. }) => bytes = bytes.get(payload_len as usize..).unwrap_or_default(),
+            Ok(Piece::Other) => {}
+            Ok(Piece::End) | Err(_) => return,
+        }
+    }
 }
 
 /// Bucket headers, anchor sets, scalar values and names.

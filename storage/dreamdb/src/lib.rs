@@ -22,6 +22,8 @@ mod lineage;
 mod merge;
 mod publish;
 mod rewrite;
+#[cfg(test)]
+mod scratch_store;
 mod settings;
 mod source_lineage;
 mod survey;

@@ -32,7 +32,7 @@ pub async fn execute(
         for field in
             snapshot.fields.iter().filter(|field| hot_shard::address(&snapshot.manifest, &field.node).is_some())
         {
-            works.push((field, flush::flush(io, snapshot, field).await?));
+            works.push((field, flush::flush(io, options, snapshot, field).await?));
         }
     } else {
         works.push((&snapshot.fields[task.field], work_on_field(task, io, options, upkeep).await?));
@@ -62,12 +62,12 @@ async fn work_on_field(
         (None, _) => merge(task, &field.content, io, &Tombstones::default()).await?,
         (Some(PURGE), _) => {
             let head = tombstones::head(&snapshot.manifest)?;
-            let deleted = upkeep.lock().await.tombstones(io.store(), head, field.node.key.timeline).await?;
+            let deleted = upkeep.lock().await.tombstones(head, field.node.key.timeline).await?;
             let mut work = merge(task, &field.content, io, &deleted).await?;
             work.revision.under_tombstones = head;
             work
         }
-        (Some(FLUSH), _) => flush::flush(io, snapshot, field).await?,
+        (Some(FLUSH), _) => flush::flush(io, options, snapshot, field).await?,
         (Some(RETRAIN), Content::Spatial(track)) => retrain::retrain(io, options, snapshot, field, track).await?,
         (Some(CONSOLIDATE), Content::Graph(track)) => {
             consolidate::consolidate(io, options, snapshot, field, track).await?
@@ -104,7 +104,7 @@ async fn merge_buckets(task: &Task, track: &SpatialTrack, io: &TaskIo, deleted: 
     let remove = select(task, track.cell(Cell::parse(&task.group().key).map_err(Error::usage)?), |entry| {
         entry.bucket.identity()
     });
-    let written = rewrite::merge(io, track, remove.clone(), task.merge.output_size, &deleted.anchors).await?;
+    let written = rewrite::merge(io, track, remove.clone(), task.merge.output_size, deleted).await?;
     Ok(Work::replacing(1, Change { remove, add: written.entries }, written.objects, written.rows))
 }
 
@@ -119,7 +119,7 @@ async fn merge_packs(task: &Task, track: &ScalarTrack, io: &TaskIo, deleted: &To
             sets.add(value, anchors);
         }
     }
-    sets.remove_deleted(&deleted.anchors);
+    sets.remove_deleted(deleted);
     let remove = packs.iter().flat_map(|(_, entries)| entries.iter().copied().cloned()).collect();
     let (add, pack) = scalar::write_pack(io, &track.dir, &sets).await?;
     // The SDK counts each value of a scalar field as a cell.

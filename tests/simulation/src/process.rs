@@ -69,8 +69,16 @@ fn opener(world: &Arc<World>, runtime: &Runtime, connection: &FaultyStore) -> Op
     let Runtime { clock, entropy, .. } = runtime.clone();
     let ref_name = "main".to_owned();
     let retention = world.collects.then_some(RETENTION);
-    let options =
-        OpenOptions { ref_name, settings, purpose: Purpose::Daemon, has_siblings: false, retention, clock, entropy };
+    let options = OpenOptions {
+        ref_name,
+        settings,
+        purpose: Purpose::Daemon,
+        has_siblings: false,
+        retention,
+        memory_budget: 64 << 20,
+        clock,
+        entropy,
+    };
     let (format, store) = (world.subject.format(), connection.store());
     Arc::new(move || {
         let (store, options) = (store.clone(), options.clone());

@@ -1,7 +1,8 @@
-//! Reading one object from start to end.
+//! Reading one object from start to end, or parts of it once more.
 
 use std::fs::File;
 use std::io::Read;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
@@ -47,6 +48,21 @@ impl Reader {
             }
         }
         self.meter.read(buffer.len()).await;
+        Ok(())
+    }
+
+    /// Fills `buffer` from `offset`, which costs a request on a remote store. The bytes have been counted when they
+    /// were first read, so like a spill they are only held to the rate limit, at the next [`Meter::worked`].
+    pub async fn read_again(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        match &self.source {
+            Source::File(file) => {
+                file.read_exact_at(buffer, offset).map_err(|cause| Error::io("read", &self.key, cause))?;
+            }
+            Source::Remote { .. } => {
+                buffer.copy_from_slice(&self.store.get_range(&self.key, offset..offset + buffer.len() as u64).await?);
+            }
+        }
+        self.meter.owe_read(buffer.len());
         Ok(())
     }
 }

@@ -8,6 +8,7 @@ pub mod hash;
 pub mod hot_shard;
 pub mod limits;
 pub mod manifest;
+pub mod memory;
 pub mod objects;
 pub mod outboard;
 pub mod pages;

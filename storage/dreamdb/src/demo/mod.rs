@@ -162,8 +162,10 @@ impl DemoDataset {
             rows.extend(records.iter().map(|record| (record.anchor(0), floats(&record.records[8..]))))
         };
         Fragments::new(&io, &track, &entries).for_each(collect).await?;
-        let deleted = Tombstones::load(&self.store, tombstones::head(&snapshot.manifest)?, track.dir.timeline).await?;
-        rows.retain(|(anchor, _)| !deleted.anchors.contains(anchor));
+        let deleted =
+            Tombstones::load(&self.store, tombstones::head(&snapshot.manifest)?, track.dir.timeline, io.memory())
+                .await?;
+        rows.retain(|(anchor, _)| !deleted.contains(*anchor));
         rows.sort_by_key(|(anchor, _)| *anchor);
         Ok(rows)
     }

@@ -1,29 +1,32 @@
 //! Merges the buckets of one cell.
 //!
 //! Most buckets are sorted, so the first try streams them all through a k-way merge. Appends keep arrival order,
-//! though: a record out of order, or more overlapping buckets than memory can hold open, starts an external sort.
+//! though: a record out of order, or more overlapping buckets than memory can hold open, starts a sort. That
+//! gathers the rows from the inputs where it can, and otherwise spills them.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, BinaryHeap};
+use std::collections::BinaryHeap;
 
 use compactd_storage::{ErrorKind, Result, RowCount, TaskIo};
 
+use super::MAX_OPEN_FILES;
+use super::gather::{self, RowIndex};
 use super::sorter::Sorter;
 use super::tournament::Tournament;
 use crate::codec::bucket::{BucketWriter, Fragments, Written, count_rows, cursor_memory, preferred_step};
 use crate::codec::spatial::{Entry, SpatialTrack};
+use crate::codec::tombstones::Tombstones;
 
 const MIN_STEP: usize = 16 << 10;
 /// More buffer than this only pushes the data out of the processor's cache.
 const LOCAL_BUFFER_MEMORY: u64 = 16 << 20;
-const MAX_OPEN_FILES: u64 = 128;
 
 pub async fn merge(
     io: &TaskIo,
     track: &SpatialTrack,
     mut inputs: Vec<Entry>,
     output_size: u64,
-    deleted: &BTreeSet<u64>,
+    deleted: &Tombstones,
 ) -> Result<Written> {
     let listed = track.layout.records_of_all(&inputs);
     inputs.sort_unstable();
@@ -40,7 +43,7 @@ async fn merge_distinct(
     track: &SpatialTrack,
     inputs: &[Entry],
     output_size: u64,
-    deleted: &BTreeSet<u64>,
+    deleted: &Tombstones,
 ) -> Result<Written> {
     let Some(cell) = inputs.first().map(|entry| entry.cell) else { return Ok(Written::default()) };
     let writer = |fragments: &Fragments| {
@@ -58,20 +61,32 @@ async fn merge_distinct(
         }
     }
 
-    let mut fragments = Fragments::new(io, track, inputs);
-    let (mut sorter, mut read) = (Sorter::new(io), RowCount::default());
+    let (mut fragments, mut read) = (Fragments::new(io, track, inputs), RowCount::default());
+    let mut written = if gather::suits(io, &track.layout, inputs) {
+        let index = RowIndex::build(&mut fragments, &mut read).await?;
+        let Some(mut writer) = writer(&fragments) else { return Ok(Written::default()) };
+        index.gather(io, track, inputs, &mut writer).await?;
+        writer.finish().await?
+    } else {
+        let sorter = sort(io, &mut fragments, &mut read).await?;
+        let Some(writer) = writer(&fragments) else { return Ok(Written::default()) };
+        sorter.finish(writer).await?
+    };
+    written.rows.read = read;
+    Ok(written)
+}
+
+async fn sort(io: &TaskIo, fragments: &mut Fragments<'_>, read: &mut RowCount) -> Result<Sorter> {
+    let mut sorter = Sorter::new(io);
     while let Some(mut cursor) = fragments.next().await? {
         while cursor.fill().await? {
             let records = cursor.available();
-            count_rows(records, &mut read);
+            count_rows(records, read);
             sorter.push(records).await?;
             cursor.consume(records.count());
         }
     }
-    let Some(writer) = writer(&fragments) else { return Ok(Written::default()) };
-    let mut written = sorter.finish(writer).await?;
-    written.rows.read = read;
-    Ok(written)
+    Ok(sorter)
 }
 
 /// `None` if the inputs turn out not to be sorted.
@@ -84,7 +99,12 @@ async fn stream_through<'a>(
     loop {
         // A bucket is opened when the merge reaches its first anchor, so only overlapping ones are open together.
         while fragments.next_start().is_some_and(|start| tournament.next_anchor().is_none_or(|next| start <= next)) {
-            if let Some(cursor) = Box::pin(fragments.next()).await? {
+            if let Some(mut cursor) = Box::pin(fragments.next()).await? {
+                // The first read usually tells, and saves opening all the other buckets for nothing.
+                cursor.fill().await?;
+                if !cursor.available().iter().map(|record| record.anchor(0)).is_sorted() {
+                    return Ok(None);
+                }
                 tournament.add(cursor).await?;
             }
             writer = writer.or_else(|| start_writer(&fragments));
@@ -136,4 +156,58 @@ fn peak(inputs: &[Entry], cost: impl Fn(&Entry) -> u64) -> u64 {
         peak = peak.max(total);
     }
     peak
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use compactd_storage::{Meter, Throttles};
+    use tokio::time::Instant;
+
+    use super::*;
+    use crate::codec::spatial::Cell;
+    use crate::scratch_store::ScratchStore;
+
+    const DIM: usize = 256;
+    /// With these amounts of memory, the cell is sorted in memory, gathered, and spilled in several passes.
+    const MEMORIES: [usize; 3] = [16 << 20, 2 << 20, 512 << 10];
+
+    /// About 2 MiB: two shuffled buckets, and a sorted one that repeats some of their rows.
+    fn unsorted() -> [Vec<u64>; 3] {
+        let shuffled = |rows: std::ops::Range<u64>| rows.map(|row| row * 389 % 1000).collect();
+        [shuffled(0..500), shuffled(500..1000), (950..1050).collect()]
+    }
+
+    #[tokio::test]
+    async fn every_way_to_sort_gives_the_buckets_of_sorted_input() {
+        let (store, cell) = (ScratchStore::new(), Cell::new(0, 1));
+        let deleted: Tombstones = (0..1050).step_by(7).collect();
+        let sorted = store.track(DIM, &[(0..1050).collect()]).await;
+        let expected = merge(&store.io(1 << 20), &sorted, sorted.cell(cell), 400_000, &deleted).await.unwrap();
+        let track = store.track(DIM, &unsorted()).await;
+        for (memory, gathers) in MEMORIES.into_iter().zip([false, true, false]) {
+            let io = store.io(memory);
+            assert_eq!(gather::suits(&io, &track.layout, &track.cell(cell)), gathers);
+            let written = merge(&io, &track, track.cell(cell), 400_000, &deleted).await.unwrap();
+            assert_eq!(written.entries, expected.entries);
+            let mut accounted = written.rows.written.unwrap();
+            written.rows.dropped.values().for_each(|dropped| accounted += *dropped);
+            assert_eq!(accounted, written.rows.read);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn second_reads_and_spills_are_held_to_the_read_rate() {
+        let store = ScratchStore::new();
+        let track = store.track(DIM, &unsorted()).await;
+        let throttles = Arc::<Throttles>::default();
+        throttles.read.set(Some(1100 * 8 * DIM as u64));
+        for (memory, passes) in MEMORIES.into_iter().zip([1.0, 2.0, 3.0]) {
+            let io = TaskIo::new(&store.store, Meter::within(&Arc::default(), &throttles, &Arc::default()), memory);
+            let start = Instant::now();
+            merge(&io, &track, track.cell(Cell::new(0, 1)), u64::MAX, Tombstones::NONE).await.unwrap();
+            assert!(start.elapsed().as_secs_f64() >= 0.95 * passes, "{memory}");
+        }
+    }
 }

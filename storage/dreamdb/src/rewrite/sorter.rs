@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use compactd_storage::{Error, Result, Spool, TaskIo};
+use compactd_storage::{Error, Meter, Result, Spool, TaskIo};
 
 use super::tournament::Tournament;
 use crate::codec::bucket::{BucketWriter, Cursor, Extent, Records, Stream, Written};
@@ -12,8 +12,13 @@ const MAX_RUN_BYTES: usize = 12 << 20;
 const MAX_FAN_IN: usize = 192;
 const STEP: usize = 64 << 10;
 
-pub struct Sorter<'a> {
-    io: &'a TaskIo,
+/// How much is sorted in memory, without a spill.
+pub fn run_memory(io: &TaskIo) -> usize {
+    (io.memory() / 2).min(MAX_RUN_BYTES)
+}
+
+pub struct Sorter {
+    io: TaskIo,
     /// Both come with the first records.
     record_len: usize,
     vector_len: usize,
@@ -22,13 +27,16 @@ pub struct Sorter<'a> {
     runs: Runs,
 }
 
-impl<'a> Sorter<'a> {
-    pub fn new(io: &'a TaskIo) -> Sorter<'a> {
-        Sorter { io, record_len: 8, vector_len: 0, records: Vec::new(), vectors: Vec::new(), runs: Runs::new(io) }
-    }
-
-    fn memory(&self) -> usize {
-        (self.io.memory() / 2).min(MAX_RUN_BYTES)
+impl Sorter {
+    pub fn new(io: &TaskIo) -> Sorter {
+        Sorter {
+            io: io.share(1),
+            record_len: 8,
+            vector_len: 0,
+            records: Vec::new(),
+            vectors: Vec::new(),
+            runs: Runs::new(io),
+        }
     }
 
     fn buffered(&self) -> Records<'_> {
@@ -42,7 +50,8 @@ impl<'a> Sorter<'a> {
 
     pub async fn push(&mut self, mut records: Records<'_>) -> Result<()> {
         (self.record_len, self.vector_len) = (records.record_len, records.vector_len);
-        let capacity = (self.memory() / (records.record_len + records.vector_len + size_of::<(u64, usize)>())).max(1);
+        let capacity =
+            (run_memory(&self.io) / (records.record_len + records.vector_len + size_of::<(u64, usize)>())).max(1);
         if self.records.capacity() == 0 {
             self.records.reserve_exact(capacity * records.record_len);
             self.vectors.reserve_exact(capacity * records.vector_len);
@@ -67,10 +76,9 @@ impl<'a> Sorter<'a> {
             vector_len: self.vector_len,
         };
         for record in in_order(buffered) {
-            self.runs.push(record)?;
+            self.runs.push(record).await?;
         }
         self.runs.end_run()?;
-        self.io.meter().worked().await;
         self.records.clear();
         self.vectors.clear();
         Ok(())
@@ -93,6 +101,7 @@ impl<'a> Sorter<'a> {
         let fan_in = (self.io.memory() / 2 / (2 * STEP + self.record_len + self.vector_len)).clamp(2, MAX_FAN_IN);
         let Sorter { io, record_len, vector_len, records, vectors, runs } = self;
         drop((records, vectors));
+        let io = &io;
 
         let mut runs = runs.into_readable(vector_len > 0);
         while runs.extents.len() > fan_in {
@@ -100,7 +109,7 @@ impl<'a> Sorter<'a> {
             for extents in runs.extents.chunks(fan_in) {
                 let mut tournament = runs.open(io, (record_len, vector_len), extents).await?;
                 while let Some((run, records)) = tournament.take_run(u64::MAX) {
-                    longer.push(records)?;
+                    longer.push(records).await?;
                     tournament.resume(run).await?;
                 }
                 longer.end_run()?;
@@ -139,18 +148,25 @@ impl Sink for BucketWriter<'_> {
 /// Records go to one column and vectors to the other, as they do in the store.
 struct Runs {
     columns: [Column; 2],
+    meter: Arc<Meter>,
     extents: Vec<[Extent; 2]>,
 }
 
 impl Runs {
     fn new(io: &TaskIo) -> Runs {
         let column = || Column { spool: io.spool(0), pending: Vec::new(), hasher: Default::default(), run_start: 0 };
-        Runs { columns: [column(), column()], extents: Vec::new() }
+        Runs { columns: [column(), column()], meter: io.meter().clone(), extents: Vec::new() }
     }
 
-    fn push(&mut self, records: Records<'_>) -> Result<()> {
-        self.columns[0].push(records.records)?;
-        self.columns[1].push(records.vectors)
+    async fn push(&mut self, records: Records<'_>) -> Result<()> {
+        for (column, bytes) in self.columns.iter_mut().zip([records.records, records.vectors]) {
+            column.pending.extend_from_slice(bytes);
+            if column.pending.len() >= 4 * STEP {
+                column.flush()?;
+                self.meter.worked().await;
+            }
+        }
+        Ok(())
     }
 
     fn end_run(&mut self) -> Result<()> {
@@ -172,11 +188,6 @@ struct Column {
 }
 
 impl Column {
-    fn push(&mut self, bytes: &[u8]) -> Result<()> {
-        self.pending.extend_from_slice(bytes);
-        if self.pending.len() >= 4 * STEP { self.flush() } else { Ok(()) }
-    }
-
     fn flush(&mut self) -> Result<()> {
         self.hasher.update(&self.pending);
         self.spool.append(&self.pending)?;

@@ -6,9 +6,9 @@ use compactd_storage::{Key, Result, RowAccount, Store, TaskIo, document};
 use serde::{Deserialize, Serialize};
 
 use crate::codec::cbor::Cbor;
-use crate::codec::graph::{GraphIndex, GraphTrack};
+use crate::codec::graph::{GraphIndex, GraphNode, GraphTrack};
 use crate::codec::hash::Hash;
-use crate::codec::tombstones::{self, Tombstones};
+use crate::codec::tombstones;
 use crate::edit::revision::{Revision, Work};
 use crate::settings::Options;
 use crate::version::snapshot::{FieldState, Snapshot};
@@ -72,6 +72,22 @@ impl Backlog {
     }
 }
 
+/// The tombstones stream by, since a dataset can have far more of them than its graph has nodes.
+async fn mark_deleted(store: &Store, head: Option<Hash>, timeline: Hash, nodes: &mut [GraphNode]) -> Result<()> {
+    let mut by_anchor: Vec<(u64, usize)> = nodes.iter().enumerate().map(|(id, node)| (node.anchor, id)).collect();
+    by_anchor.sort_unstable();
+    let mark = |anchors: Vec<u64>| {
+        for deleted in anchors {
+            let first = by_anchor.partition_point(|&(anchor, _)| anchor < deleted);
+            for &(_, id) in by_anchor[first..].iter().take_while(|&&(anchor, _)| anchor == deleted) {
+                nodes[id].is_deleted = true;
+            }
+        }
+        Ok(())
+    };
+    tombstones::walk(store, head, timeline, mark).await
+}
+
 pub async fn consolidate(
     io: &TaskIo,
     options: &Options,
@@ -79,10 +95,10 @@ pub async fn consolidate(
     field: &FieldState,
     track: &GraphTrack,
 ) -> Result<Work> {
-    let (store, head) = (io.store(), tombstones::head(&snapshot.manifest)?);
-    let (before, deleted) =
-        (last_mark(store, &options.ref_name, track).await?, Tombstones::load(store, head, track.dir.timeline).await?);
-    let mut loaded = track.read(io, |anchor| deleted.anchors.contains(&anchor)).await?;
+    let (store, head) = (&io.store().metered(io.meter().clone()), tombstones::head(&snapshot.manifest)?);
+    let before = last_mark(store, &options.ref_name, track).await?;
+    let mut loaded = track.read(io).await?;
+    mark_deleted(store, head, track.dir.timeline, &mut loaded.graph.nodes).await?;
     loaded.graph.consolidate(before.nodes, io.meter()).await;
 
     let mut outputs = Vec::new();

@@ -3,15 +3,15 @@
 use std::collections::BTreeSet;
 
 use ciborium::Value;
-use compactd_storage::{AdviceMetric, Entropy, Field, Key, Reading, Result, Store, TaskIo, document};
+use compactd_storage::{AdviceMetric, Entropy, Field, Key, Reading, Result, TaskIo, document};
 use serde::{Deserialize, Serialize};
 
-use super::sampling::{self, Sampled};
+use super::sampling::{self, Sample};
 use crate::codec::cbor::{self, Cbor};
 use crate::codec::graph::GraphTrack;
 use crate::codec::hash::Hash;
 use crate::codec::manifest::{HEALTH_KEY, Manifest, Node};
-use crate::codec::spatial::SpatialTrack;
+use crate::codec::spatial::{Cell, SpatialTrack};
 use crate::codec::vector::{Partitioner, quick_dot, unit};
 use crate::settings::Options;
 use crate::version::snapshot::{Content, FieldState, Snapshot};
@@ -28,6 +28,8 @@ pub const ACTION_METRIC: AdviceMetric = AdviceMetric {
 
 const SAMPLE_RECORDS: usize = 8192;
 const SAMPLE_BYTES: usize = 32 << 20;
+/// A graph is read whole, and a larger one would hold up the survey.
+const GRAPH_BYTES: u64 = 128 << 20;
 /// With fewer, the mean's own noise would pass for drift.
 const BASELINE_RECORDS: usize = 1000;
 const QUERIES: usize = 100;
@@ -100,14 +102,15 @@ impl Health {
     }
 }
 
-pub async fn assess(store: &Store, options: &Options, snapshot: &Snapshot, field: &FieldState) -> Result<Health> {
-    let io = TaskIo::new(store, Default::default(), 4 * SAMPLE_BYTES);
+pub async fn assess(io: &TaskIo, options: &Options, snapshot: &Snapshot, field: &FieldState) -> Result<Health> {
     let index = snapshot.manifest.spatial_index(&field.node);
     match (&field.content, index) {
         (Content::Spatial(track), Some(index)) if track.entries().next().is_some() => {
-            assess_cells(&io, options, track, index).await
+            assess_cells(io, options, track, index).await
         }
-        (Content::Graph(track), _) if track.bytes() <= io.memory() as u64 => assess_graph(&io, options, track).await,
+        (Content::Graph(track), _) if track.bytes() <= GRAPH_BYTES.min(io.memory() as u64) => {
+            assess_graph(io, options, track).await
+        }
         _ => Ok(Health { index, ..Health::default() }),
     }
 }
@@ -131,7 +134,7 @@ async fn baseline(
     Ok(baseline)
 }
 
-fn mean(values: impl Iterator<Item = f64>) -> f64 {
+pub fn mean(values: impl Iterator<Item = f64>) -> f64 {
     let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
     sum / f64::max(count, 1.0)
 }
@@ -140,36 +143,46 @@ fn growth(now: f64, baseline: &Baseline) -> f64 {
     (now / baseline.measure.max(1e-6) - 1.0).max(0.0)
 }
 
-pub fn mean_distance<'a>(partitioner: &Partitioner, records: impl Iterator<Item = &'a Sampled>) -> f64 {
-    mean(records.filter_map(|record| partitioner.distance_to_centroid(&unit(&record.vector), record.cell)))
-}
-
 async fn assess_cells(io: &TaskIo, options: &Options, track: &SpatialTrack, index: Hash) -> Result<Health> {
-    let partitioner = Partitioner::load(io.store(), index, track.layout.dim()).await?;
+    let partitioner = Partitioner::load(io, index, track.layout.dim(), io.memory()).await?;
     let records = sampling::record_count(track);
     let mut health = Health { index: Some(index), records, ..Health::default() };
     if matches!(partitioner, Partitioner::L2 { .. }) {
         return Ok(health);
     }
     let wanted = (SAMPLE_BYTES / track.layout.vector_len).clamp(16, SAMPLE_RECORDS);
-    let mut sample = sampling::spread(io, track, wanted).await?;
-    sample.iter_mut().for_each(|record| record.vector = unit(&record.vector));
-    health.recall = recall(&partitioner, &sample, records);
+    let sample = Sample::spread(track, wanted);
+    let mut queries = draw_queries(io, &sample, records).await?;
+    let mut distances = Vec::new();
+    sample
+        .for_each(io, |record| {
+            let vector = unit(&record.vector);
+            for query in &mut queries {
+                query.offer(record.anchor, &vector, record.cell);
+            }
+            distances.extend(partitioner.distance_to_centroid(&vector, record.cell).map(|far| (record.anchor, far)));
+        })
+        .await?;
+    health.recall = (!queries.is_empty()).then(|| mean(queries.iter().map(|query| query.share_found(&partitioner))));
     if let Partitioner::Lsh(_) = partitioner {
-        let populated = track.entries().map(|entry| entry.cell).collect::<BTreeSet<_>>().len() as f64;
+        let mut last_cell = None;
+        let populated =
+            track.entries().filter(|entry| last_cell.replace(entry.cell) != Some(entry.cell)).count() as f64;
         health.drift =
             Some((1.0 - populated / cells_of_uniform_data(&partitioner, track.layout.dim(), records, wanted)).max(0.0));
-    } else if !sample.is_empty() {
+    } else if !distances.is_empty() {
+        let now = mean(distances.iter().map(|&(_, distance)| distance));
         // Until a baseline is recorded, the oldest records stand in for what the index was trained on.
         let of_oldest = async {
-            let fetched =
-                if records > wanted as u64 { sampling::oldest(io, track, BASELINE_RECORDS).await? } else { Vec::new() };
-            let mut oldest: Vec<&Sampled> = if fetched.is_empty() { &sample } else { &fetched }.iter().collect();
-            oldest.sort_by_key(|record| record.anchor);
-            Ok(mean_distance(&partitioner, oldest.into_iter().take(BASELINE_RECORDS)))
+            let oldest = Sample::oldest(track, BASELINE_RECORDS);
+            if records > wanted as u64 && oldest.num_records() > 0 {
+                distances = distances_to_centroids(io, oldest, &partitioner).await?;
+            }
+            distances.sort_by_key(|&(anchor, _)| anchor);
+            Ok(mean(distances.iter().take(BASELINE_RECORDS).map(|&(_, distance)| distance)))
         };
         health.baseline = baseline(io, options, index, records, of_oldest).await?;
-        health.drift = Some(growth(mean_distance(&partitioner, sample.iter()), &health.baseline));
+        health.drift = Some(growth(now, &health.baseline));
     }
     Ok(health)
 }
@@ -190,22 +203,57 @@ fn cells_of_uniform_data(partitioner: &Partitioner, dim: usize, records: u64, mo
     -cells * (-(records as f64) / cells).exp_m1()
 }
 
-/// The share of true neighbours that lie in probed cells.
-fn recall(partitioner: &Partitioner, sample: &[Sampled], records: u64) -> Option<f64> {
-    // In a sample, the top ten of the whole field are correspondingly fewer.
-    let top = (TOP as u64 * sample.len() as u64).div_ceil(records.max(1)) as usize;
-    let share_found = |query: &Sampled| {
-        let others = sample.iter().filter(|other| other.anchor != query.anchor);
-        let mut scored: Vec<_> = others.map(|other| (quick_dot(&query.vector, &other.vector), other.cell)).collect();
-        scored.sort_unstable_by(|left, right| right.0.total_cmp(&left.0));
-        let is_probed = partitioner.probe(&query.vector);
-        mean(scored.into_iter().take(top).map(|(_, cell)| f64::from(is_probed(cell))))
-    };
-    (sample.len() > TOP).then(|| mean(sample.iter().step_by(sample.len().div_ceil(QUERIES)).map(share_found)))
+/// Each with the anchor of its record.
+async fn distances_to_centroids(io: &TaskIo, sample: Sample<'_>, partitioner: &Partitioner) -> Result<Vec<(u64, f64)>> {
+    let mut distances = Vec::new();
+    sample
+        .for_each(io, |record| {
+            let distance = partitioner.distance_to_centroid(&unit(&record.vector), record.cell);
+            distances.extend(distance.map(|distance| (record.anchor, distance)));
+        })
+        .await?;
+    Ok(distances)
+}
+
+/// A record of the sample, and its nearest neighbours among those that have streamed by.
+struct Query {
+    anchor: u64,
+    vector: Vec<f32>,
+    /// The similarity and the cell of each, nearest first.
+    nearest: Vec<(f32, Cell)>,
+    top: usize,
+}
+
+/// None if the sample is too small to tell a recall.
+async fn draw_queries(io: &TaskIo, sample: &Sample<'_>, records: u64) -> Result<Vec<Query>> {
+    let mut queries = Vec::new();
+    if sample.num_records() > TOP {
+        // In a sample, the top ten of the whole field are correspondingly fewer.
+        let top = (TOP as u64 * sample.num_records() as u64).div_ceil(records.max(1)) as usize;
+        let query = |anchor, vector| Query { anchor, vector, nearest: Vec::new(), top };
+        sample.thinned(QUERIES).for_each(io, |record| queries.push(query(record.anchor, unit(&record.vector)))).await?;
+    }
+    Ok(queries)
+}
+
+impl Query {
+    fn offer(&mut self, anchor: u64, vector: &[f32], cell: Cell) {
+        if anchor != self.anchor {
+            let similarity = quick_dot(&self.vector, vector);
+            self.nearest.insert(self.nearest.partition_point(|(kept, _)| *kept >= similarity), (similarity, cell));
+            self.nearest.truncate(self.top);
+        }
+    }
+
+    /// The share of its true neighbours that lie in probed cells.
+    fn share_found(&self, partitioner: &Partitioner) -> f64 {
+        let is_probed = partitioner.probe(&self.vector);
+        mean(self.nearest.iter().map(|&(_, cell)| f64::from(is_probed(cell))))
+    }
 }
 
 async fn assess_graph(io: &TaskIo, options: &Options, track: &GraphTrack) -> Result<Health> {
-    let graph = track.read(io, |_| false).await?.graph;
+    let graph = track.read(io).await?.graph;
     let (all, width) = (graph.live(), track.index.search_width.max(TOP));
     let queries = |ids: &[u32]| ids.iter().copied().step_by(ids.len().div_ceil(QUERIES).max(1)).collect::<Vec<_>>();
     let path = |ids: &[u32]| mean(queries(ids).into_iter().map(|id| f64::from(graph.search(id, width)[0].hops)));

@@ -1,6 +1,7 @@
 //! Work other than merging. A survey proposes it, and it then takes the same way as a merge: plan, worker, edit,
 //! publish.
 
+mod census;
 pub mod consolidate;
 pub mod flush;
 pub mod health;
@@ -13,20 +14,31 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use compactd_policy::{Fragment, Group};
-use compactd_storage::{ErrorKind, Field, Reading, Result, Store, Upkeep, UpkeepKind};
+use compactd_storage::{ErrorKind, Field, Reading, Result, Store, TaskIo, Upkeep, UpkeepKind};
 
+use self::census::Census;
 use crate::codec::hash::Hash;
 use crate::codec::hot_shard;
 use crate::codec::tombstones::{self, Tombstones};
 use crate::settings::{CONSOLIDATE, FLUSH, Options, PURGE, RECORD_HEALTH, RETRAIN};
 use crate::version::snapshot::{Content, FieldState, Snapshot};
 
+/// What an index entry takes on its way through an edit: as itself, as a CBOR value and encoded, with its objects' names.
+const ENTRY_MEMORY: u64 = 1024;
+
+/// The most that a table which cannot be streamed may take: the deleted anchors, a model, or a graph that is assessed.
+/// It does not follow a worker's share, which is small on a machine with many cores.
+fn table_memory(options: &Options) -> usize {
+    (options.memory_budget / 4) as usize
+}
+
 /// What proposing upkeep has read, kept between surveys.
-#[derive(Default)]
 pub struct UpkeepPlanner {
+    /// All that a survey reads for the sake of upkeep goes through this.
+    io: TaskIo,
     /// With their head and timeline.
     tombstones: Option<(Option<Hash>, Hash, Arc<Tombstones>)>,
-    census: purge::Census,
+    census: Census,
     /// Tells a dataset that was made anew from the one that was assessed.
     timeline: Option<Hash>,
     /// By field: when it was assessed, and at which Track.
@@ -57,14 +69,18 @@ fn join_flushes(fields: &mut [Field]) {
 }
 
 impl UpkeepPlanner {
+    pub fn new(store: &Store, options: &Options) -> UpkeepPlanner {
+        let io = TaskIo::new(store, Arc::default(), table_memory(options));
+        let census = Census::new(&io);
+        UpkeepPlanner { io, tombstones: None, census, timeline: None, health: BTreeMap::new(), stale_at: None }
+    }
+
+    fn metered_store(&self) -> Store {
+        self.io.store().metered(self.io.meter().clone())
+    }
+
     /// Adds the upkeep and readings of each field.
-    pub async fn propose(
-        &mut self,
-        store: &Store,
-        options: &Options,
-        snapshot: &Snapshot,
-        fields: &mut [Field],
-    ) -> Result<()> {
+    pub async fn propose(&mut self, options: &Options, snapshot: &Snapshot, fields: &mut [Field]) -> Result<()> {
         self.stale_at = None;
         let timeline = snapshot.fields.first().map(|field| field.node.key.timeline);
         if std::mem::replace(&mut self.timeline, timeline) != timeline {
@@ -74,8 +90,8 @@ impl UpkeepPlanner {
             if described.refused.is_some() || matches!(field.content, Content::Opaque) {
                 continue;
             }
-            self.propose_flush(store, options, snapshot, field, described).await?;
-            match self.propose_rewrites(store, options, snapshot, field, described).await {
+            self.propose_flush(options, snapshot, field, described).await?;
+            match self.propose_rewrites(options, snapshot, field, described).await {
                 // Unless it is what the operator asked for, upkeep that cannot be planned must not stop merges.
                 Err(error) if error.kind() == ErrorKind::Refused && options.settings.asked_upkeep.is_some() => {
                     described.refused = Some(error.to_string())
@@ -85,7 +101,7 @@ impl UpkeepPlanner {
                 }
                 outcome => outcome?,
             }
-            self.assess(store, options, snapshot, field, described).await;
+            self.assess(options, snapshot, field, described).await;
             if options.settings.publish_to.is_some() {
                 described.upkeep.clear();
             }
@@ -93,13 +109,11 @@ impl UpkeepPlanner {
         if !options.settings.flushes_fields_apart {
             join_flushes(fields);
         }
-        self.census.forget_unused();
-        Ok(())
+        self.census.forget_unused().await
     }
 
     async fn propose_flush(
         &self,
-        store: &Store,
         options: &Options,
         snapshot: &Snapshot,
         field: &FieldState,
@@ -110,26 +124,25 @@ impl UpkeepPlanner {
         }
         let mut shard = hot_shard::HotShard::default();
         if let Some(address) = hot_shard::address(&snapshot.manifest, &field.node) {
-            shard = match hot_shard::HotShard::load(store, &address).await {
+            shard = match hot_shard::HotShard::load(&self.io, &address).await {
                 // Flushing it fails in the same way, and that is what quarantines it.
                 Err(error) if error.kind() == ErrorKind::Refused => shard,
                 loaded => loaded?,
             };
             let due_at = options.settings.flush_hot_shards.then(|| shard.due_at());
-            described.upkeep.push(field_upkeep(FLUSH, address.hash, shard.bytes(), due_at));
+            described.upkeep.push(field_upkeep(FLUSH, address.hash, shard.payload_bytes, due_at));
         }
         let age = Reading::new("hot_shard_age_seconds", "Age of the oldest hot item.", 0.0);
         described.readings.extend([
-            Reading::new("hot_shard_items", "Items waiting in the field's hot shard.", shard.items.len() as f64),
-            Reading::new("hot_shard_bytes", "Bytes of those items.", shard.bytes() as f64),
-            Reading { grows_since: Some(shard.published_at).filter(|_| !shard.items.is_empty()), ..age },
+            Reading::new("hot_shard_items", "Items waiting in the field's hot shard.", shard.num_items as f64),
+            Reading::new("hot_shard_bytes", "Bytes of those items.", shard.payload_bytes as f64),
+            Reading { grows_since: Some(shard.published_at).filter(|_| shard.num_items > 0), ..age },
         ]);
         Ok(())
     }
 
     async fn propose_rewrites(
         &mut self,
-        store: &Store,
         options: &Options,
         snapshot: &Snapshot,
         field: &FieldState,
@@ -138,7 +151,8 @@ impl UpkeepPlanner {
         let (settings, track) = (&options.settings, field.node.key.address);
         match &field.content {
             Content::Graph(graph) => {
-                let backlog = consolidate::Backlog::load(store, &options.ref_name, snapshot, graph).await?;
+                let backlog =
+                    consolidate::Backlog::load(&self.metered_store(), &options.ref_name, snapshot, graph).await?;
                 described.readings.push(Reading::new(
                     "graph_backlog_nodes",
                     "Nodes appended since the last consolidation.",
@@ -163,27 +177,23 @@ impl UpkeepPlanner {
         }
         let asked = (settings.asked_upkeep == Some(PURGE)).then_some(0.0);
         let Some(share) = asked.or(settings.purge_deleted_share) else { return Ok(()) };
-        let deleted = self.tombstones(store, tombstones::head(&snapshot.manifest)?, field.node.key.timeline).await?;
-        self.census.propose(store, &deleted, share, field, described).await
+        let deleted = self.tombstones(tombstones::head(&snapshot.manifest)?, field.node.key.timeline).await?;
+        purge::propose(&mut self.census, &deleted, share, field, described).await
     }
 
-    pub async fn tombstones(&mut self, store: &Store, head: Option<Hash>, timeline: Hash) -> Result<Arc<Tombstones>> {
+    pub async fn tombstones(&mut self, head: Option<Hash>, timeline: Hash) -> Result<Arc<Tombstones>> {
         if let Some((.., known)) = self.tombstones.clone().filter(|known| (known.0, known.1) == (head, timeline)) {
             return Ok(known);
         }
-        let loaded = Arc::new(Tombstones::load(store, head, timeline).await?);
+        // The old set makes room for the new one.
+        self.tombstones = None;
+        self.census.forget_counts();
+        let loaded = Arc::new(Tombstones::load(&self.metered_store(), head, timeline, self.io.memory()).await?);
         self.tombstones = Some((head, timeline, loaded.clone()));
         Ok(loaded)
     }
 
-    async fn assess(
-        &mut self,
-        store: &Store,
-        options: &Options,
-        snapshot: &Snapshot,
-        field: &FieldState,
-        described: &mut Field,
-    ) {
+    async fn assess(&mut self, options: &Options, snapshot: &Snapshot, field: &FieldState, described: &mut Field) {
         let Some(interval) = options.settings.health_interval else { return };
         let (now, track) = (options.clock.now(), field.node.key.address);
         let index = snapshot.manifest.spatial_index(&field.node);
@@ -191,7 +201,7 @@ impl UpkeepPlanner {
             health.index != index || (*assessed != track && *at + interval <= now)
         };
         if self.health.get(&described.name).is_none_or(is_due) {
-            let health = health::assess(store, options, snapshot, field).await.unwrap_or_else(|error| {
+            let health = health::assess(&self.io, options, snapshot, field).await.unwrap_or_else(|error| {
                 tracing::warn!(field = described.name, %error, "cannot assess the index");
                 health::Health { index, ..Default::default() }
             });

@@ -1,121 +1,66 @@
 //! Purging: which fragments hold deleted records, and what else still does afterwards.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use compactd_policy::Group;
-use compactd_storage::{ErrorKind, Field, Result, Store, TaskIo, Upkeep};
+use compactd_storage::{Field, Result, Store, Upkeep};
 
-use crate::codec::bucket::Fragments;
-use crate::codec::hash::Hash;
+use super::census::{Census, Source};
 use crate::codec::hot_shard;
 use crate::codec::manifest::Manifest;
-use crate::codec::scalar::read_pack;
-use crate::codec::spatial::{Cell, Entry, SpatialTrack};
+use crate::codec::spatial::Cell;
 use crate::codec::tombstones::{self, Tombstones};
 use crate::settings::PURGE;
 use crate::version::refs;
 use crate::version::snapshot::{Content, FieldState, Snapshot};
 
-/// The anchors of each fragment whose range holds a tombstone. An index does not list them, and without this every
-/// delete would make the next survey read a bucket of every cell again.
-#[derive(Default)]
-pub struct Census {
-    anchors: HashMap<Hash, Vec<u64>>,
-    used: BTreeSet<Hash>,
-}
-
-impl Census {
-    pub fn forget_unused(&mut self) {
-        let used = std::mem::take(&mut self.used);
-        self.anchors.retain(|hash, _| used.contains(hash));
+/// Adds upkeep for each group in which at least `share` of the records are deleted. It takes only the fragments
+/// that hold some; a damaged one is among them, so that the purge refuses it by name.
+pub async fn propose(
+    census: &mut Census,
+    deleted: &Tombstones,
+    share: f64,
+    field: &FieldState,
+    described: &mut Field,
+) -> Result<()> {
+    if deleted.is_empty() {
+        return Ok(());
     }
-
-    /// How many of a fragment's records are deleted, and how many it has. `None` if it is damaged.
-    async fn count(
-        &mut self,
-        hash: Hash,
-        deleted: &Tombstones,
-        read: impl Future<Output = Result<Vec<u64>>>,
-    ) -> Result<Option<(u64, u64)>> {
-        self.used.insert(hash);
-        if let std::collections::hash_map::Entry::Vacant(slot) = self.anchors.entry(hash) {
-            match read.await {
-                Err(error) if error.kind() == ErrorKind::Refused => return Ok(None),
-                anchors => slot.insert(anchors?),
-            };
-        }
-        let anchors = &self.anchors[&hash];
-        Ok(Some((
-            anchors.iter().filter(|anchor| deleted.anchors.contains(anchor)).count() as u64,
-            anchors.len() as u64,
-        )))
-    }
-
-    /// Upkeep for each group in which at least `share` of the records are deleted. It takes only the fragments
-    /// that hold some; a damaged one is among them, so that the purge refuses it by name.
-    pub async fn propose(
-        &mut self,
-        store: &Store,
-        deleted: &Tombstones,
-        share: f64,
-        field: &FieldState,
-        described: &mut Field,
-    ) -> Result<()> {
-        if deleted.anchors.is_empty() {
-            return Ok(());
-        }
-        let io = TaskIo::for_metadata(store);
-        for group in &described.groups {
-            let mut counts = Vec::new();
-            match &field.content {
-                Content::Spatial(track) => {
-                    for entry in Cell::parse(&group.key).map(|cell| track.cell(cell)).unwrap_or_default() {
-                        counts.push(match deleted.anchors.range(entry.range.start..entry.range.end).next() {
-                            Some(_) => self.count(entry.bucket, deleted, bucket_anchors(&io, track, entry)).await?,
-                            None => Some((0, track.layout.records_of(&entry))),
-                        });
-                    }
+    for group in &described.groups {
+        let mut counts = Vec::new();
+        match &field.content {
+            Content::Spatial(track) => {
+                for entry in Cell::parse(&group.key).map(|cell| track.cell(cell)).unwrap_or_default() {
+                    counts.push(match deleted.first_from(entry.range.start) {
+                        Some(first) if first < entry.range.end => {
+                            census.count(Source::Bucket(track, entry), deleted).await?
+                        }
+                        _ => Some((0, track.layout.records_of(&entry))),
+                    });
                 }
-                Content::Scalar(track) => {
-                    for (pack, entries) in track.packs() {
-                        let anchors = async {
-                            Ok(read_pack(&io, &track.dir, pack, &entries)
-                                .await?
-                                .into_iter()
-                                .flat_map(|(_, anchors)| anchors)
-                                .collect())
-                        };
-                        counts.push(self.count(pack, deleted, anchors).await?);
-                    }
+            }
+            Content::Scalar(track) => {
+                for (pack, entries) in track.packs() {
+                    counts.push(census.count(Source::Pack(&track.dir, pack, &entries), deleted).await?);
                 }
-                _ => {}
             }
-            let (gone, all) = counts
-                .iter()
-                .flatten()
-                .fold((0.0, 0.0), |sums, count| (sums.0 + count.0 as f64, sums.1 + count.1 as f64));
-            let affected = group
-                .fragments
-                .iter()
-                .zip(counts)
-                .filter(|(fragment, count)| !fragment.is_held && count.is_none_or(|(gone, _)| gone > 0));
-            let fragments: Vec<_> = affected.map(|(fragment, _)| *fragment).collect();
-            if !fragments.is_empty() && gone >= share * all {
-                let group = Group { key: group.key.clone(), fragments, capacity: group.capacity };
-                described.upkeep.push(Upkeep { kind: PURGE, group, due_at: Some(Duration::ZERO) });
-            }
+            _ => {}
         }
-        Ok(())
+        let (gone, all) =
+            counts.iter().flatten().fold((0.0, 0.0), |sums, count| (sums.0 + count.0 as f64, sums.1 + count.1 as f64));
+        let affected = group
+            .fragments
+            .iter()
+            .zip(counts)
+            .filter(|(fragment, count)| !fragment.is_held && count.is_none_or(|(gone, _)| gone > 0));
+        let fragments: Vec<_> = affected.map(|(fragment, _)| *fragment).collect();
+        if !fragments.is_empty() && gone >= share * all {
+            let group = Group { key: group.key.clone(), fragments, capacity: group.capacity };
+            described.upkeep.push(Upkeep { kind: PURGE, group, due_at: Some(Duration::ZERO) });
+        }
     }
-}
-
-async fn bucket_anchors(io: &TaskIo, track: &SpatialTrack, entry: Entry) -> Result<Vec<u64>> {
-    let (entries, mut anchors) = ([Entry { vectors: None, ..entry }], Vec::new());
-    Fragments::new(io, track, &entries)
-        .for_each(|records| anchors.extend(records.iter().map(|record| record.anchor(0))))
-        .await?;
-    Ok(anchors)
+    Ok(())
 }
 
 /// What can hold deleted data although the current buckets and packs do not.

@@ -1,22 +1,28 @@
 //! Retraining: new centroids, and every record moved to its new cell.
 
-use compactd_storage::{Error, Result, TaskIo, document};
+use compactd_storage::{Error, Result, RowCount, TaskIo, document};
 
-use super::health::{Baseline, mean_distance};
-use super::sampling;
-use crate::codec::bucket::{BucketWriter, Fragments, Headers, Records, Written, count_rows};
+use super::ENTRY_MEMORY;
+use super::health::{Baseline, mean};
+use super::sampling::{self, Sample};
+use crate::codec::bucket::{Fragments, Headers, Written, count_rows};
 use crate::codec::cbor;
 use crate::codec::change::Change;
 use crate::codec::hash::Hash;
-use crate::codec::spatial::{Cell, Entry, SpatialTrack};
+use crate::codec::memory::check_fit;
+use crate::codec::spatial::{Entry, SpatialTrack};
 use crate::codec::vector::{self, Partitioner, floats, unit};
 use crate::edit::revision::Work;
-use crate::rewrite::{Sink, Sorter};
+use crate::rewrite::CellSorter;
 use crate::settings::Options;
 use crate::version::snapshot::{FieldState, Snapshot};
 
 const POINTS_PER_CENTROID: usize = 256;
 const LEAST_POINTS: usize = 8192;
+/// What training holds for each point, apart from its vector.
+const POINT_OVERHEAD: usize = 128;
+/// Training holds the centroids, their matrix and their sums. Later it is their encoded, decoded and matrix forms.
+const MODEL_COPIES: u64 = 3;
 
 pub async fn retrain(
     io: &TaskIo,
@@ -39,7 +45,7 @@ pub async fn retrain(
         .manifest
         .spatial_index(&field.node)
         .ok_or_else(|| Error::refused("the field does not have exactly one spatial index"))?;
-    let (parts, cells) = match Partitioner::load(io.store(), old_index, dim).await? {
+    let (parts, cells) = match Partitioner::load(io, old_index, dim, io.memory()).await? {
         Partitioner::Centroids(codebooks) => {
             (codebooks.len(), codebooks.iter().map(|codebook| codebook.rows()).product())
         }
@@ -52,32 +58,37 @@ pub async fn retrain(
         return Err(Error::usage(format!("IMI halves each vector, so it does not fit {dim} dimensions")));
     }
 
-    let affordable = io.memory() / 2 / (track.layout.vector_len + track.layout.record_len + 128);
-    let mut sample =
-        sampling::spread(io, track, (count * POINTS_PER_CENTROID).max(LEAST_POINTS).min(affordable)).await?;
+    let model_bytes = (count as u64).saturating_mul(track.layout.vector_len as u64);
+    check_fit(format_args!("training {count} centroids"), model_bytes.saturating_mul(MODEL_COPIES), io.memory() / 2)
+        .map_err(|error| Error::usage(format!("{error}, or lower --cells")))?;
+    let num_entries = (track.entries().count() as u64).saturating_add(records.min(cells as u64));
+    check_fit(format!("an edit of {num_entries} entries"), num_entries.saturating_mul(ENTRY_MEMORY), io.memory() / 2)
+        .map_err(|error| Error::refused(format!("{error}, or compact the field first")))?;
+
+    let affordable = io.memory() / 2 / (track.layout.vector_len + POINT_OVERHEAD);
+    let mut sample = Vec::new();
+    Sample::spread(track, (count * POINTS_PER_CENTROID).max(LEAST_POINTS).min(affordable))
+        .for_each(io, |record| sample.push(unit(&record.vector)))
+        .await?;
     if sample.len() < count {
         return Err(Error::usage(format!(
             "{} sampled vectors cannot train {count} centroids; lower --cells, or raise --memory-budget",
             sample.len()
         )));
     }
-    sample.iter_mut().for_each(|record| record.vector = unit(&record.vector));
     let mut codebooks = Vec::new();
     for part in 0..parts {
-        let points: Vec<&[f32]> =
-            sample.iter().map(|record| &record.vector[part * dim / parts..][..dim / parts]).collect();
+        let points: Vec<&[f32]> = sample.iter().map(|vector| &vector[part * dim / parts..][..dim / parts]).collect();
         codebooks.push(vector::train(&points, count, io.meter()).await);
     }
     let (index, algorithm) = Partitioner::encode(&codebooks);
+    drop(codebooks);
     // Cells must come from the stored centroids, exactly as the SDK will derive them.
     let partitioner =
         cbor::decode(&index.bytes).and_then(|stored| Partitioner::parse(&stored, dim)).map_err(Error::refused)?;
-    sample.iter_mut().for_each(|record| record.cell = partitioner.cell(&record.vector));
-    let baseline = Baseline {
-        measure: mean_distance(&partitioner, sample.iter()),
-        recorded_at_ns: options.clock.now_nanos(),
-        records,
-    };
+    let distances =
+        sample.iter().filter_map(|vector| partitioner.distance_to_centroid(vector, partitioner.cell(vector)));
+    let baseline = Baseline { measure: mean(distances), recorded_at_ns: options.clock.now_nanos(), records };
     drop(sample);
 
     let remove: Vec<Entry> = track.entries().copied().collect();
@@ -99,7 +110,6 @@ pub async fn retrain(
     Ok(work)
 }
 
-/// Two external sorts: all records by their new cell, which goes in front of each, and then each cell's by anchor.
 /// Codes do not depend on the cell, so they move unchanged.
 async fn rebucket(
     io: &TaskIo,
@@ -109,59 +119,21 @@ async fn rebucket(
     new_index: Hash,
     headers: Headers,
 ) -> Result<Written> {
-    let (half, mut written) = (io.share(2), Written::default());
-    let mut by_cell = Sorter::new(&half);
-    let (mut fragments, mut keyed) = (Fragments::new(&half, track, entries), Vec::new());
+    let (mut sorter, mut read) = (CellSorter::new(io, partitioner.bits()), RowCount::default());
+    let half = io.share(2);
+    let mut fragments = Fragments::new(&half, track, entries);
     while let Some(mut cursor) = fragments.next().await? {
         while cursor.fill().await? {
             let records = cursor.available();
-            count_rows(records, &mut written.rows.read);
-            keyed.clear();
+            count_rows(records, &mut read);
             for record in records.iter() {
                 let vector = floats(if record.vectors.is_empty() { &record.records[8..] } else { record.vectors });
-                keyed.extend(partitioner.cell(&vector).number().to_be_bytes());
-                keyed.extend(record.records);
+                sorter.push(partitioner.cell(&vector), record).await?;
             }
-            by_cell.push(Records { records: &keyed, record_len: records.record_len + 8, ..records }).await?;
             cursor.consume(records.count());
         }
     }
-    let track = &track.under_index(Some(new_index));
-    let mut cells = CellWriter { io: &half, track, headers, bits: partitioner.bits(), current: None, written };
-    by_cell.drain(&mut cells).await?;
-    cells.close().await?;
-    Ok(cells.written)
-}
-
-struct CellWriter<'a> {
-    io: &'a TaskIo,
-    track: &'a SpatialTrack,
-    headers: Headers,
-    bits: u32,
-    current: Option<(Cell, Sorter<'a>)>,
-    written: Written,
-}
-
-impl CellWriter<'_> {
-    async fn close(&mut self) -> Result<()> {
-        let Some((cell, sorter)) = self.current.take() else { return Ok(()) };
-        let written =
-            sorter.finish(BucketWriter::new(self.io, self.track, cell, self.headers.clone(), u64::MAX)).await?;
-        self.written.absorb(written);
-        Ok(())
-    }
-}
-
-impl Sink for CellWriter<'_> {
-    async fn accept(&mut self, records: Records<'_>) -> Result<()> {
-        for keyed in records.iter() {
-            let cell = Cell::new(keyed.anchor(0), self.bits);
-            if self.current.as_ref().is_some_and(|(current, _)| *current != cell) {
-                Box::pin(self.close()).await?;
-            }
-            let (_, sorter) = self.current.get_or_insert_with(|| (cell, Sorter::new(self.io)));
-            sorter.push(Records { records: &keyed.records[8..], record_len: keyed.record_len - 8, ..keyed }).await?;
-        }
-        Ok(())
-    }
+    let mut written = sorter.finish(&track.under_index(Some(new_index)), headers).await?;
+    written.rows.read = read;
+    Ok(written)
 }

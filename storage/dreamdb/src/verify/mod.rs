@@ -17,7 +17,7 @@ use crate::codec::hot_shard::{self, HotShard};
 use crate::codec::manifest::{Manifest, Node};
 use crate::codec::objects::{Address, TrackDir};
 use crate::codec::spatial::Entry;
-use crate::codec::tombstones::{self, Tombstones};
+use crate::codec::tombstones;
 use crate::version::snapshot::{Content, FieldState, Snapshot};
 
 /// Keys of a registry entry that name an object, and where that object is.
@@ -43,7 +43,7 @@ pub async fn verify(io: &TaskIo, hash: Hash) -> Result<Verification> {
         let name = format!("field `{}`", field.node.key.field);
         report.record(&name, check_index(store, &snapshot.manifest, field).await.map(|()| 0))?;
         if let Some(shard) = hot_shard::address(&snapshot.manifest, &field.node) {
-            report.record(&shard.key, HotShard::load(store, &shard).await.map(|shard| shard.bytes()))?;
+            report.record(&shard.key, HotShard::load(io, &shard).await.map(|shard| shard.payload_bytes))?;
         }
         match &field.content {
             Content::Spatial(track) => {
@@ -70,7 +70,9 @@ pub async fn verify(io: &TaskIo, hash: Hash) -> Result<Verification> {
         }
     }
     if let Some(node) = snapshot.manifest.tracks.active.first() {
-        let deleted = async { Tombstones::load(store, tombstones::head(&snapshot.manifest)?, node.key.timeline).await };
+        let deleted = async {
+            tombstones::walk(store, tombstones::head(&snapshot.manifest)?, node.key.timeline, |_| Ok(())).await
+        };
         if let Err(error) = deleted.await {
             registered.retain(|address| Some(address.key.as_str()) != error.object());
             report.record(tombstones::DIRECTORY, Err(error))?;

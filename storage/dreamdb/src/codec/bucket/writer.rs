@@ -1,7 +1,5 @@
 //! Writes records, given in anchor order, as the buckets of one cell, and checks those as they stream out.
 
-use std::collections::BTreeSet;
-
 use compactd_storage::{Error, Result, RowAccount, StoredObject, TaskIo, is_planted};
 
 use super::check::{BucketCheck, count_rows};
@@ -10,8 +8,7 @@ use super::header::Headers;
 use crate::codec::objects::Coverage;
 use crate::codec::outboard::PayloadWriter;
 use crate::codec::spatial::{Cell, Entry, SpatialTrack};
-
-static NONE: BTreeSet<u64> = BTreeSet::new();
+use crate::codec::tombstones::Tombstones;
 
 pub struct Written {
     pub entries: Vec<Entry>,
@@ -63,7 +60,7 @@ pub struct BucketWriter<'a> {
     /// The last record and then its vector, to compare with a repeat of its anchor.
     last: Vec<u8>,
     written: Written,
-    deleted: &'a BTreeSet<u64>,
+    deleted: &'a Tombstones,
 }
 
 impl<'a> BucketWriter<'a> {
@@ -85,13 +82,13 @@ impl<'a> BucketWriter<'a> {
             open: None,
             last_anchor: None,
             last: Vec::new(),
-            deleted: &NONE,
+            deleted: Tombstones::NONE,
             written,
         }
     }
 
     /// Leaves out the records at these anchors.
-    pub fn without(self, deleted: &'a BTreeSet<u64>) -> BucketWriter<'a> {
+    pub fn without(self, deleted: &'a Tombstones) -> BucketWriter<'a> {
         BucketWriter { deleted, ..self }
     }
 
@@ -101,7 +98,7 @@ impl<'a> BucketWriter<'a> {
         let mut start = usize::from(is_planted("bucket-drops-row"));
         while start < records.count() {
             let anchor = records.anchor(start);
-            let next_deleted = self.deleted.range(anchor..).next().copied();
+            let next_deleted = self.deleted.first_from(anchor);
             if next_deleted == Some(anchor) {
                 count_rows(records.slice(start, start + 1), self.written.rows.dropped_as("deleted"));
                 start += 1;

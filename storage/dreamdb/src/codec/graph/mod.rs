@@ -8,6 +8,7 @@ use compactd_storage::{Error, Result, RowCount, Store, StoredObject, TaskIo, is_
 use crate::codec::cbor::{self, Cbor, Parsed};
 use crate::codec::hash::Hash;
 use crate::codec::limits;
+use crate::codec::memory::check_fit;
 use crate::codec::objects::{Address, NewObject, StoredTrack, TrackDir};
 use crate::codec::vector::floats;
 pub use vamana::{Graph, GraphNode};
@@ -179,27 +180,21 @@ impl GraphTrack {
         Ok((bytes, rows))
     }
 
-    /// About what the graph takes, stored or in memory.
+    /// About what the graph takes in memory while it is consolidated, which is a little more than it takes in the store.
     pub fn bytes(&self) -> u64 {
-        self.index.nodes.saturating_mul((64 + 4 * self.index.dim + 8 * self.index.max_degree) as u64)
+        self.index.nodes.saturating_mul((128 + 4 * self.index.dim + 8 * self.index.max_degree) as u64)
     }
 
-    pub async fn read(&self, io: &TaskIo, is_deleted: impl Fn(u64) -> bool) -> Result<Loaded> {
-        if self.bytes() > io.memory() as u64 {
-            return Err(Error::refused(format!(
-                "the graph needs {} bytes of memory and a worker has {}; raise `memory_budget`",
-                self.bytes(),
-                io.memory()
-            )));
-        }
-        let (mut nodes, mut headers) = (Vec::new(), Vec::new());
+    /// Refused if the graph does not fit into the memory of `io`. No node is marked as deleted.
+    pub async fn read(&self, io: &TaskIo) -> Result<Loaded> {
+        check_fit("the graph", self.bytes(), io.memory())?;
+        let (mut nodes, mut headers) = (Vec::with_capacity(self.index.nodes as usize), Vec::new());
         let collect = |page: &[u8], found: Vec<GraphNode>| {
             nodes.extend(found);
             headers.push((page[..PAGE_HEADER_LEN].to_vec(), nodes.len()));
         };
         let rows = self.scan(io, collect).await?;
         let GraphIndex { entry_point, alpha, max_degree, build_width, .. } = self.index;
-        nodes.iter_mut().for_each(|node| node.is_deleted = is_deleted(node.anchor));
         Ok(Loaded {
             graph: Graph { nodes, entry_point: entry_point as u32, alpha, max_degree, build_width },
             headers,

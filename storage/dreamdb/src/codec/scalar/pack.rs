@@ -1,6 +1,6 @@
 //! Packs: one anchor set per value, concatenated without a header.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use compactd_storage::{Error, Result, RowAccount, RowCount, StoredObject, TaskIo, is_planted};
@@ -12,6 +12,7 @@ use crate::codec::hash::Hash;
 use crate::codec::limits;
 use crate::codec::objects::{Address, Coverage, TrackDir};
 use crate::codec::outboard::PayloadWriter;
+use crate::codec::tombstones::Tombstones;
 
 const SET_VERSION: u8 = 1;
 
@@ -33,8 +34,8 @@ impl AnchorSets {
         *set |= anchors;
     }
 
-    pub fn remove_deleted(&mut self, deleted: &BTreeSet<u64>) {
-        let deleted: RoaringTreemap = deleted.iter().copied().collect();
+    pub fn remove_deleted(&mut self, deleted: &Tombstones) {
+        let deleted: RoaringTreemap = deleted.iter().collect();
         for (value, set) in self.sets.iter_mut().filter(|(_, set)| !set.is_disjoint(&deleted)) {
             count_rows(value, &(&*set & &deleted), self.rows.dropped_as("deleted"));
             // Built afresh, so that no container is left in another form than the SDK would give it.

@@ -1,14 +1,16 @@
 //! The code that a bucket stores for a vector.
 
 use ciborium::Value;
-use compactd_storage::{Result, Store};
+use compactd_storage::{Result, TaskIo};
 
 use super::math::{Matrix, dot, draw};
 use super::partition::{params, rows, stream};
 use crate::codec::cbor::{Cbor, Parsed};
+use crate::codec::memory::{check_fit, load_model};
 use crate::codec::objects::Address;
 use crate::codec::spatial::Layout;
 
+const RABITQ: &str = "dreamdb.rabitq-cosine";
 /// A rotation takes the square of this in memory and its cube in time.
 const MAX_ROTATED_DIM: usize = 8192;
 
@@ -19,23 +21,25 @@ pub enum Compressor {
 }
 
 impl Compressor {
-    pub async fn load(store: &Store, layout: &Layout) -> Result<Compressor> {
+    /// Refused if it needs more than `memory`.
+    pub async fn load(io: &TaskIo, layout: &Layout, memory: usize) -> Result<Compressor> {
         let Some(hash) = layout.compressor else { return Ok(Compressor::None) };
-        let parse = |model: Value| {
-            let compressor = Compressor::parse(&model, layout.dim())?;
-            let fits = 8 + compressor.encode(&vec![1.0; layout.dim()]).len() == layout.record_len;
-            if fits {
-                Ok(compressor)
-            } else {
-                Err("its codes do not have the length that its parameters give".to_owned())
-            }
-        };
-        Address::new("vector-compressor", hash).load(store, parse).await
+        let (address, dim) = (Address::new("vector-compressor", hash), layout.dim());
+        let model = load_model(io, &address, memory).await?;
+        if model.get("algorithm", Cbor::text) == Ok(RABITQ) && dim <= MAX_ROTATED_DIM {
+            // Its rows, and the matrix that is made of them.
+            check_fit(format_args!("the rotation of {}", address.key), (2 * dim * layout.vector_len) as u64, memory)?;
+        }
+        let compressor = Compressor::parse(&model, dim).map_err(|cause| address.damaged(cause))?;
+        if 8 + compressor.encode(&vec![1.0; dim]).len() != layout.record_len {
+            return Err(address.damaged("its codes do not have the length that its parameters give"));
+        }
+        Ok(compressor)
     }
 
     pub fn parse(model: &Value, dim: usize) -> Parsed<Compressor> {
         match model.get("algorithm", Cbor::text)? {
-            "dreamdb.rabitq-cosine" if dim <= MAX_ROTATED_DIM => {
+            RABITQ if dim <= MAX_ROTATED_DIM => {
                 let params =
                     params(model, dim, &["version", "bits_per_dim", "rotation_seed", "with_correction_factors"])?;
                 let bits = params.get("bits_per_dim", Cbor::uint)?;
@@ -62,8 +66,8 @@ impl Compressor {
                 if count > 256 || parts == 0 || !(dim as u64).is_multiple_of(parts) {
                     return Err(format!("{parts} codebooks of {count} do not fit {dim} dimensions and one byte each"));
                 }
-                let rows = params.get("codebooks", |bytes| rows(bytes, parts * count, dim / parts as usize))?;
-                Ok(Compressor::Product(rows.chunks(count as usize).map(Matrix::of).collect()))
+                let mut rows = params.get("codebooks", |bytes| rows(bytes, parts * count, dim / parts as usize))?;
+                Ok(Compressor::Product((0..parts).map(|_| Matrix::of(rows.by_ref().take(count as usize))).collect()))
             }
             other => Err(format!("unknown compressor {other:?} for {dim} dimensions")),
         }

@@ -45,9 +45,16 @@ pub struct Matrix {
 
 impl Matrix {
     /// At least one row, all of one length.
-    pub fn of(rows: &[Vec<f32>]) -> Matrix {
-        let columns = (0..rows[0].len()).flat_map(|column| rows.iter().map(move |row| row[column])).collect();
-        Matrix { rows: rows.len(), columns }
+    pub fn of(rows: impl IntoIterator<Item: AsRef<[f32]>, IntoIter: ExactSizeIterator>) -> Matrix {
+        let rows = rows.into_iter();
+        let mut matrix = Matrix { rows: rows.len(), columns: Vec::new() };
+        for (number, row) in rows.enumerate() {
+            matrix.columns.resize(matrix.rows * row.as_ref().len(), 0.0);
+            for (column, entry) in matrix.columns.chunks_exact_mut(matrix.rows).zip(row.as_ref()) {
+                column[number] = *entry;
+            }
+        }
+        matrix
     }
 
     pub fn rows(&self) -> usize {

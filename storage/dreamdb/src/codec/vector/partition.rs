@@ -1,13 +1,14 @@
 //! Which cell a vector belongs to.
 
 use ciborium::Value;
-use compactd_storage::{Result, Store};
+use compactd_storage::{Result, TaskIo};
 use rand::rngs::ChaCha20Rng;
 use rand::{Rng, SeedableRng};
 
 use super::math::{Matrix, dot, draw, floats, quick_dot, unit};
 use crate::codec::cbor::{self, Cbor, Parsed};
 use crate::codec::hash::Hash;
+use crate::codec::memory::load_model;
 use crate::codec::objects::{Address, NewObject};
 use crate::codec::spatial::Cell;
 
@@ -27,12 +28,12 @@ pub enum Partitioner {
 }
 
 /// `count` rows of `len` floats.
-pub(super) fn rows(bytes: &Value, count: u64, len: usize) -> Parsed<Vec<Vec<f32>>> {
+pub(super) fn rows(bytes: &Value, count: u64, len: usize) -> Parsed<impl ExactSizeIterator<Item = Vec<f32>>> {
     let bytes = bytes.blob()?;
     if count == 0 || len == 0 || Some(bytes.len() as u64) != count.checked_mul(4 * len as u64) {
         return Err(format!("{} bytes are not {count} rows of {len} floats", bytes.len()));
     }
-    Ok(bytes.chunks(4 * len).map(floats).collect())
+    Ok(bytes.chunks(4 * len).map(floats))
 }
 
 pub(super) fn stream(seed: &Value) -> Parsed<ChaCha20Rng> {
@@ -54,22 +55,22 @@ fn bits_for(count: usize) -> u32 {
 }
 
 impl Partitioner {
-    pub async fn load(store: &Store, hash: Hash, dim: usize) -> Result<Partitioner> {
-        Address::new("spatial-index", hash).load(store, |index| Partitioner::parse(&index, dim)).await
+    /// Refused if it needs more than `memory`.
+    pub async fn load(io: &TaskIo, hash: Hash, dim: usize, memory: usize) -> Result<Partitioner> {
+        let address = Address::new("spatial-index", hash);
+        Partitioner::parse(&load_model(io, &address, memory).await?, dim).map_err(|cause| address.damaged(cause))
     }
 
     pub fn parse(index: &Value, dim: usize) -> Parsed<Partitioner> {
         let bits = index.get("bits", Cbor::uint)?;
         // The SDK normalises stored centroids once more.
         let codebook = |params: &Value, key, count, len| {
-            Ok::<_, String>(Matrix::of(
-                &params.get(key, |bytes| rows(bytes, count, len))?.iter().map(|row| unit(row)).collect::<Vec<_>>(),
-            ))
+            Ok::<_, String>(Matrix::of(params.get(key, |bytes| rows(bytes, count, len))?.map(|row| unit(&row))))
         };
         let partitioner = match index.get("algorithm", Cbor::text)? {
             "dreamdb.lsh-cosine" if (1..=64).contains(&bits) => {
                 let mut stream = params(index, dim, &["seed", "version"])?.get("seed", stream)?;
-                Partitioner::Lsh(Matrix::of(&(0..bits).map(|_| unit(&draw(&mut stream, dim))).collect::<Vec<_>>()))
+                Partitioner::Lsh(Matrix::of((0..bits as usize).map(|_| unit(&draw(&mut stream, dim)))))
             }
             "dreamdb.lsh-l2" => {
                 let params = params(index, dim, &["seed", "version", "bucket_width_f64le"])?;
