@@ -176,6 +176,7 @@ impl Context {
             has_siblings,
             retention,
             throttles: self.runtime.throttles.clone(),
+            memory_budget: self.config.limits.memory_budget,
             clock: self.runtime.clock.clone(),
             entropy: self.runtime.entropy.clone(),
         };

@@ -20,6 +20,8 @@ pub struct OpenOptions<Settings = RawSettings> {
     pub retention: Option<Duration>,
     /// The rate limits, for what a survey reads beyond metadata.
     pub throttles: Arc<Throttles>,
+    /// The bytes that the process may spend on buffers. A survey has no worker, and so bounds what it holds by this.
+    pub memory_budget: u64,
     /// The wall clock.
     pub clock: Arc<dyn Clock>,
     /// The random source.
@@ -29,8 +31,9 @@ pub struct OpenOptions<Settings = RawSettings> {
 impl OpenOptions {
     /// The same options, with the settings in the format's own type.
     pub fn with_settings<Settings>(&self, settings: Settings) -> OpenOptions<Settings> {
-        let OpenOptions { ref_name, purpose, has_siblings, retention, throttles, clock, entropy, .. } = self.clone();
-        OpenOptions { ref_name, settings, purpose, has_siblings, retention, throttles, clock, entropy }
+        let OpenOptions { ref_name, purpose, has_siblings, retention, throttles, memory_budget, clock, entropy, .. } =
+            self.clone();
+        OpenOptions { ref_name, settings, purpose, has_siblings, retention, throttles, memory_budget, clock, entropy }
     }
 }
 

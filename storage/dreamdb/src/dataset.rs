@@ -90,7 +90,7 @@ impl DreamDataset {
             target,
             cache: Mutex::default(),
             kinship,
-            upkeep: Default::default(),
+            upkeep: UpkeepPlanner::new(store, options).into(),
             in_doubt: InDoubt::default(),
             letting_go: LettingGo::default(),
         }))
@@ -170,7 +170,7 @@ impl DreamDataset {
             }
             lineage
         };
-        self.upkeep.lock().await.propose(&self.store, &self.options, view, fields).await?;
+        self.upkeep.lock().await.propose(&self.options, view, fields).await?;
         holds.hold_upkeep(fields);
         Ok((lineage, holds.describe()))
     }

@@ -77,6 +77,7 @@ fn opener(world: &Arc<World>, runtime: &Runtime, connection: &FaultyStore) -> Op
         has_siblings: false,
         retention,
         throttles,
+        memory_budget: 64 << 20,
         clock,
         entropy,
     };
