@@ -1,10 +1,12 @@
 """How time, memory and requests grow with the data."""
 
+import re
 import shutil
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import redirect_stdout
+from pathlib import Path
 
 import harness
 import synthetic
@@ -89,6 +91,20 @@ def daemon_gets(store: DiskStore, options: Options) -> tuple[float, float, float
         return first, (idle - first) / IDLE_POLLS, gets() - idle
 
 
+def daemon_peak_mib(store: DiskStore, options: Options) -> float:
+    """Across a first survey, the survey after an append, and the merge and the publish that the append calls for."""
+    entries = store.track()["object_index"]["total_items"]
+    tip = datasets.prepare_append(store, datasets.batches(1, 1, 3 * datasets.FIRST_ANCHOR), datasets.one_cell_row)
+    config = dataset_config(store, threshold=2)
+    with redirect_stdout(sys.stderr), daemon(options.scratch, config, interval=f"{POLL_MS}ms") as running:
+        running.wait_for_metric("compactd_fragments", entries)
+        store.move_ref(tip)
+        running.wait_for_metric("compactd_fragments", entries - 1)
+        peak = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{running.process.pid}/status").read_text())
+        assert peak, "the kernel does not tell the daemon's peak memory"
+        return int(peak[1]) / 1024
+
+
 def paged_index(options: Options) -> Iterator[list[str]]:
     store = synthetic.paged(options.scratch / "paged", options.scaled(1_000_000), REAL_CELLS)
     index = store.track()["object_index"]
@@ -105,6 +121,7 @@ def paged_index(options: Options) -> Iterator[list[str]]:
     yield ["GETs of the daemon's first survey", f"{first:,.0f}"]
     yield ["GETs of the survey after one append", f"{after_append:,.0f}"]
     yield ["GETs per idle poll interval", f"{idle:.1f}"]
+    yield ["The daemon's peak across an append and a publish", f"{daemon_peak_mib(store, options):.0f} MiB"]
 
 
 def run(options: Options) -> None:

@@ -2,6 +2,7 @@
 
 import random
 
+import dreamdb
 import pytest
 
 from support import datasets
@@ -44,6 +45,21 @@ def test_a_cell_of_ten_times_the_budget_gives_the_bytes_of_the_sdk(store):
     theirs.open().compact()
     run("compact", store.url, *BUDGET)
     assert_same_result(store, theirs)
+
+
+def test_scalar_packs_that_spill_give_the_bytes_of_the_sdk(store, s3_store):
+    """Anchors a millisecond apart take ten bytes each, so the packs and the one merged set outgrow their share."""
+    anchors = range(1_700_000_000 * 10**9, 1_700_000_150 * 10**9, 10**6)
+    schema = dreamdb.Schema().add_scalar_bool("flag")
+    datasets.create(store, schema, [anchors[n::2] for n in range(2)], lambda a: {"_anchor": a, "flag": a % 97 > 0})
+    upload(store, s3_store)
+    theirs = store.copy()
+    theirs.open().compact()
+
+    for ours in (store, s3_store):
+        run("compact", ours.url, *BUDGET)
+        assert_same_result(ours, theirs)
+        run("verify", ours.url, env={"COMPACTD_MEMORY_BUDGET": BUDGET[1]})
 
 
 @pytest.fixture

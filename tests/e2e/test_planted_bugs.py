@@ -1,6 +1,7 @@
 """Bugs planted in the DreamDB writers are stopped before the publish, and the SDK still reads the old version."""
 
 import base64
+import io
 import json
 
 import cbor2
@@ -149,12 +150,43 @@ def test_the_report_accounts_for_every_row(store):
     assert report("purge", store.url)["rows"] == {"read": 80, "written": 50, "dropped": {"deleted": 30}}
 
 
+def varint(stream):
+    (byte,) = stream.read(1)
+    return byte if byte < 128 else byte - 128 + 128 * varint(stream)
+
+
+def listed_detail(store, detail):
+    """The detail of an edit, with the entries of a merge of all packs listed as the first release listed them."""
+    stream = io.BytesIO(detail)
+    if stream.read(1) != b"\xff":
+        return cbor2.loads(detail)
+    listed = cbor2.loads(stream.read(varint(stream)))
+    repack, added = listed.pop("repack"), []
+    stream.read(repack["remove"])
+    while stream.tell() < len(detail):
+        value = stream.read(varint(stream))
+        start, length, pack, *place = (varint(stream) for _ in range(5))
+        added.append([value, start, start + length, repack["add_to"][pack // 2], *place])
+    removed = store.track(listed["field"])["object_index"]
+    if isinstance(removed, dict):
+        removed = store.load(f"{store.directory(listed['field'])}/index", removed["root"])
+        removed = leaf_entries(store, listed["field"], removed)
+    return listed | {"change": {"add": added, "remove": removed}}
+
+
+def leaf_entries(store, field, page):
+    if page["type"] == "leaf":
+        return page["entries"]
+    children = (store.load(f"{store.directory(field)}/index", child[2]) for child in page["entries"])
+    return [entry for child in children for entry in leaf_entries(store, field, child)]
+
+
 def as_the_first_release_wrote_it(store, key):
     """Rewrites a job result without its account of rows, and with edits that name only their modality."""
     result = json.loads(store.read(key))
     for edit in result["edits"]:
         del edit["rows"]
-        detail = cbor2.loads(base64.b64decode(edit["detail"]))
+        detail = listed_detail(store, base64.b64decode(edit["detail"]))
         del detail["field"], detail["timeline"]
         edit["detail"] = base64.b64encode(edits.encode(detail)).decode()
     content = json.dumps(result).encode()

@@ -95,7 +95,7 @@ mod tests {
         let context = PlanContext { has_started_tasks: true, ..PlanContext::default() };
         let mut ages = Ages::new();
         let huge_leads = (1..30).position(|round| {
-            let groups = vec![group("huge", 0, 1 << 36), group("small", 10 * round, 100)];
+            let groups = vec![group("huge", 0, 1 << 36), group("small", 10 * round, 100)].into();
             let survey = Arc::new(Survey::new(round, vec![Field { groups, ..Field::default() }], ()));
             let plan;
             (plan, ages) = plan_and_age(&survey, &PlanRules::new(Strategy::Full), &context, ages.clone()).unwrap();

@@ -111,7 +111,7 @@ pub(super) fn plan_with_ages(
             refused.push(Refusal { field: field.name.clone(), group: None, cause: cause.clone() });
             continue;
         }
-        let own_groups = field.groups.iter().filter(|group| planner.is_own(field, group)).count() as u64;
+        let own_groups = planner.count_own_groups(field) as u64;
         cells_examined += (field.cells * own_groups).checked_div(field.groups.len() as u64).unwrap_or(0);
         wanted.extend(planner.plan_field(position)?);
     }
@@ -149,6 +149,13 @@ impl Planner<'_> {
             && self.context.only_groups.as_ref().is_none_or(is_listed)
     }
 
+    fn count_own_groups(&self, field: &Field) -> usize {
+        if self.rules.shard.is_none() && self.context.only_groups.is_none() {
+            return field.groups.len();
+        }
+        field.groups.iter().filter(|group| self.is_own(field, group)).count()
+    }
+
     fn wants_upkeep(&self, field: &Field, upkeep: &Upkeep) -> bool {
         let (rules, context, group) = (self.rules, self.context, &upkeep.group);
         let is_due = upkeep.due_at.is_some_and(|due_at| due_at <= context.moment.now);
@@ -177,7 +184,7 @@ impl Planner<'_> {
         for (position, upkeep) in field.upkeep.iter().enumerate() {
             if self.wants_upkeep(field, upkeep) {
                 keys_in_upkeep.insert(&upkeep.group.key);
-                tasks.push(task(position, Some(position), Merge::whole(&upkeep.group)));
+                tasks.push(task(Arc::new(upkeep.group.clone()), Some(position), Merge::whole(&upkeep.group)));
             }
         }
         if self.rules.only_upkeep.is_some() {
@@ -187,30 +194,33 @@ impl Planner<'_> {
         // The cheapest merge is the fallback of a field that wants a rewrite and gets none otherwise.
         let mut needs_any_merge = field.wants_rewrite && !context.taken.has_field(&field.name);
         let mut cheapest: Option<Task> = None;
-        for (position, group) in field.groups.iter().enumerate() {
+        // A fragment that is alone in its group can only be probed.
+        let fewest_fragments = if context.to_probe.has_field(&field.name) { 1 } else { 2 };
+        for group in field.groups.with_at_least(fewest_fragments) {
+            let group = &Arc::new(group);
             if self.groups_left == 0 {
                 return Ok(tasks);
             }
             if !self.is_own(field, group) || keys_in_upkeep.contains(&group.key) {
                 continue;
             }
-            tasks.extend(self.probes(field, group).map(|merge| task(position, None, merge)));
+            tasks.extend(self.probes(field, group).map(|merge| task(group.clone(), None, merge)));
             let free = context.mask(field, group);
             let merges = plan_group(&free, policy, context.moment);
             self.groups_left -= usize::from(!merges.is_empty());
             if merges.is_empty() && field.held.is_some() && group.fragments.iter().any(|fragment| fragment.is_held) {
-                let mut unheld = group.clone();
+                let mut unheld = Group::clone(group);
                 unheld.fragments.iter_mut().for_each(|fragment| fragment.is_held = false);
                 let wanted = plan_group(&context.mask(field, &unheld), policy, context.moment);
                 self.held_merges.extend(wanted.iter().map(|merge| merge.bytes));
             }
             needs_any_merge &= merges.is_empty();
-            tasks.extend(merges.into_iter().map(|merge| task(position, None, merge)));
+            tasks.extend(merges.into_iter().map(|merge| task(group.clone(), None, merge)));
             if needs_any_merge
                 && let Some(merge) = cheapest_merge(&free)
                 && cheapest.as_ref().is_none_or(|cheapest| merge.bytes < cheapest.merge.bytes)
             {
-                cheapest = Some(task(position, None, merge));
+                cheapest = Some(task(group.clone(), None, merge));
             }
         }
         if needs_any_merge {

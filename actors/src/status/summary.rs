@@ -1,10 +1,10 @@
 //! Fragment counts of a field, as `status`, the metrics and the status page show them.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
-use compactd_policy::Group;
-use compactd_storage::{AdviceMetric, Field, Reading, Uncuttable};
+use compactd_storage::{AdviceMetric, Field, Groups, Reading, Uncuttable};
 use serde::Serialize;
 
 const MAX_TILES: usize = 1024;
@@ -54,13 +54,6 @@ pub struct WorstCell {
     pub fragments: u64,
 }
 
-impl WorstCell {
-    fn among(groups: &[Group]) -> Option<WorstCell> {
-        let worst = groups.iter().rev().max_by_key(|group| group.fragments.len())?;
-        Some(WorstCell { key: worst.key.clone(), fragments: worst.fragments.len() as u64 })
-    }
-}
-
 /// The worst cell of each run of cells, so that its size does not grow with the field.
 #[derive(Debug, Serialize)]
 pub struct HeatMap {
@@ -69,9 +62,13 @@ pub struct HeatMap {
 }
 
 impl HeatMap {
-    fn of(groups: &[Group]) -> HeatMap {
+    fn of(groups: &Groups) -> HeatMap {
         let cells_per_tile = groups.len().div_ceil(MAX_TILES).max(1);
-        HeatMap { cells_per_tile, tiles: groups.chunks(cells_per_tile).filter_map(WorstCell::among).collect() }
+        let (mut outlines, mut tiles) = (groups.outlines(), Vec::new());
+        while let Some(worst) = outlines.by_ref().take(cells_per_tile).min_by_key(|cell| Reverse(cell.fragments)) {
+            tiles.push(WorstCell { key: groups.get(worst).key, fragments: worst.fragments as u64 });
+        }
+        HeatMap { cells_per_tile, tiles }
     }
 }
 
@@ -86,21 +83,22 @@ impl FieldSummary {
     /// Summarises `field`. Readings that are ages are taken at `now`, since the Unix epoch.
     pub fn of(field: &Field, now: Duration) -> FieldSummary {
         let mut histogram: Vec<Bar> = Vec::new();
-        for group in &field.groups {
-            let bar = group.fragments.len().next_power_of_two().ilog2() as usize;
+        for group in field.groups.outlines() {
+            let bar = group.fragments.next_power_of_two().ilog2() as usize;
             histogram.extend((histogram.len()..=bar).map(|power| Bar { up_to: 1 << power, cells: 0 }));
             histogram[bar].cells += 1;
         }
+        let heat = HeatMap::of(&field.groups);
         FieldSummary {
             field: field.name.clone(),
             modality: field.modality.clone(),
             kind: field.kind,
             cells: field.groups.len() as u64,
             fragments: field.fragments(),
-            bytes: field.groups.iter().fold(0, |sum, group| sum.saturating_add(group.bytes())),
-            worst_cell: WorstCell::among(&field.groups),
+            bytes: field.groups.bytes(),
+            worst_cell: heat.tiles.iter().min_by_key(|cell| Reverse(cell.fragments)).cloned(),
             histogram,
-            heat: Some(Arc::new(HeatMap::of(&field.groups))),
+            heat: Some(Arc::new(heat)),
             skipped: field.skipped.clone(),
             refused: field.refused.clone(),
             held: field.held.clone(),

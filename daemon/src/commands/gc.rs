@@ -80,7 +80,7 @@ pub async fn run(global: &Global, arguments: Gc) -> Result<()> {
     let (garbage, space) = (&collected.scan.garbage, collected.space_after());
     let keeps_old_versions = collection.store().keeps_old_versions();
     let mut kinds: BTreeMap<&str, Volume> = BTreeMap::new();
-    for object in &garbage.objects {
+    for object in garbage.objects.iter() {
         kinds.entry(object.kind).or_default().add(object.bytes);
     }
     let mut document = json!({

@@ -69,5 +69,5 @@ async fn workload(context: &Context, arguments: &Simulate) -> Result<Workload> {
         let names: Vec<&str> = filled().map(|field| field.name.as_str()).collect();
         Error::usage(format!("no such field has fragments to learn from; these do: [{}]", names.join(", ")))
     })?;
-    Ok(workload.shaped_like(&field.groups))
+    Ok(workload.shaped_like(&field.groups.iter().collect::<Vec<_>>()))
 }

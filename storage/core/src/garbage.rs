@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::{Error, Key, Listed, Result, Store, Trash};
+use crate::{Error, GarbageList, GarbageObject, Key, Listed, Result, Store, Trash};
 
 /// A commit moves its pointer within this time of writing its version.
 const COMMIT_TIME: Duration = Duration::from_secs(60);
@@ -28,7 +28,12 @@ pub struct Retention {
 impl Retention {
     /// Whether the object was written so lately that it stays even if nothing refers to it.
     pub fn is_recent(&self, listed: &Listed) -> bool {
-        listed.modified >= self.since
+        self.is_recent_time(listed.modified)
+    }
+
+    /// The same for an object that was written at `modified`.
+    pub fn is_recent_time(&self, modified: Duration) -> bool {
+        modified >= self.since
     }
 
     /// Whether the pointer may have moved to `version` so lately that the one before it stays. That came after the
@@ -90,12 +95,17 @@ pub trait CommitWatch: Send + Sync {
 
     /// Whether any of those versions names the object.
     fn names(&self, key: &Key) -> bool;
+
+    /// A number that changes whenever [`CommitWatch::names`] would answer differently, if the format keeps one.
+    fn revision(&self) -> Option<usize> {
+        None
+    }
 }
 
 /// What a format has found that can be deleted from a store.
 pub struct Garbage {
     /// In the order of deletion: what refers to an object comes before that object.
-    pub objects: Vec<GarbageObject>,
+    pub objects: GarbageList,
     /// The size of the listed objects that stay.
     pub kept_bytes: u64,
     /// What would be left if only the current data stayed, without any of its past.
@@ -153,33 +163,6 @@ pub struct WaitingTrim {
     pub branches: Vec<String>,
 }
 
-/// An object that no retained version refers to.
-pub struct GarbageObject {
-    /// Its name in the store.
-    pub key: Key,
-    /// The space that deleting it frees.
-    pub bytes: u64,
-    /// The format's word for this sort of object. One call to delete never mixes kinds.
-    pub kind: &'static str,
-    /// When it was written, since the Unix epoch.
-    pub modified: Duration,
-    /// Whether a writer may give its name to other content. Then it can go only while the writers are paused.
-    pub is_name_reusable: bool,
-}
-
-impl GarbageObject {
-    /// Marks a listed object as garbage of the given kind.
-    pub fn new(listed: &Listed, kind: &'static str) -> GarbageObject {
-        GarbageObject {
-            key: listed.key.clone(),
-            bytes: listed.bytes,
-            kind,
-            modified: listed.modified,
-            is_name_reusable: false,
-        }
-    }
-}
-
 impl Garbage {
     /// `objects` out of all that are `listed`.
     pub fn among<'a>(
@@ -187,6 +170,7 @@ impl Garbage {
         objects: Vec<GarbageObject>,
         witness: String,
     ) -> Garbage {
+        let objects = objects.into_iter().collect();
         let garbage =
             Garbage { objects, kept_bytes: 0, live_bytes: 0, watch: None, witness, history: None, preparation: None };
         Garbage { kept_bytes: listed.map(|listed| listed.bytes).sum::<u64>() - garbage.bytes(), ..garbage }
@@ -203,6 +187,6 @@ impl Garbage {
 
     /// The space that deleting all of it frees.
     pub fn bytes(&self) -> u64 {
-        self.objects.iter().map(|object| object.bytes).sum()
+        self.objects.bytes()
     }
 }

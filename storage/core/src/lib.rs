@@ -6,8 +6,12 @@ pub mod document;
 mod error;
 mod format;
 mod garbage;
+mod garbage_list;
+mod groups;
 mod in_doubt;
 pub mod json;
+mod key_block;
+mod key_map;
 mod lease;
 mod lineage;
 mod meter;
@@ -27,6 +31,7 @@ mod task_io;
 mod throttle;
 mod trash;
 mod unpublished;
+pub mod varint;
 mod verification;
 mod work;
 
@@ -35,9 +40,10 @@ pub use collection::{Collected, Collection, Keep, Scan, Space, Volume};
 pub use error::{Error, ErrorKind, Result};
 pub use format::{Dataset, Format};
 pub use garbage::{
-    CommitWatch, Garbage, GarbageObject, HistoryReport, Preparation, Retention, Search, SearchMemory, TrimReport,
-    WaitingTrim,
+    CommitWatch, Garbage, HistoryReport, Preparation, Retention, Search, SearchMemory, TrimReport, WaitingTrim,
 };
+pub use garbage_list::{GarbageList, GarbageObject};
+pub use groups::{GroupOutline, GroupSource, Groups};
 pub use in_doubt::InDoubt;
 pub use lease::{Lease, LeaseState, Owner};
 pub use lineage::{Lineage, LineageCut, Uncuttable};

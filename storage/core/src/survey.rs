@@ -7,7 +7,7 @@ use std::time::Duration;
 use compactd_policy::Group;
 use serde::Serialize;
 
-use crate::{Error, Lineage, Result, Uncuttable};
+use crate::{Error, Groups, Lineage, Result, Uncuttable};
 
 /// What one version holds, in the terms that a plan is made in.
 pub struct Survey {
@@ -57,7 +57,7 @@ pub struct Field {
     /// The format's word for the broad class of the field, or [`Field::OTHER`].
     pub kind: &'static str,
     /// In key order.
-    pub groups: Vec<Group>,
+    pub groups: Groups,
     /// What the format's own tools count as cells: usually the groups.
     pub cells: u64,
     /// Why the field is left alone although nothing is wrong with it.
@@ -93,7 +93,7 @@ impl Field {
 
     /// The count over all groups, held fragments included.
     pub fn fragments(&self) -> u64 {
-        self.groups.iter().map(|group| group.fragments.len() as u64).sum()
+        self.groups.fragments()
     }
 }
 

@@ -3,16 +3,20 @@
 //! The object `KEY` becomes `compactd/trash/KEY.MILLISECONDS.compactd-trash`. On a disk that has no room for another
 //! directory, it gets the same ending where it is. No entry's name is used twice, so emptying one can never take a later one.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::key_block::Row;
+use crate::key_map::KeyMap;
 use crate::store::Backend;
 use crate::{Clock, Error, ErrorKind, Key, Listed, Result, Store, TaskIo};
 
 pub(crate) const DIRECTORY: &str = "compactd/trash";
 const ENDING: &str = ".compactd-trash";
+/// No key holds it, and it sorts before all that a key can hold.
+const SEPARATOR: char = '\0';
+const IN_PLACE: &str = "!";
 /// S3 turns down a request that was signed longer ago than this, so none can land later.
 const LATEST_LANDING: Duration = Duration::from_secs(15 * 60);
 
@@ -38,6 +42,24 @@ impl Trashed {
         // A rename keeps the file's time, whereas a copy is dated by the store.
         let since = if is_local { named_time } else { listed.modified };
         Some(Trashed { original, key: listed.key.clone(), bytes: listed.bytes, since })
+    }
+
+    /// The original name and all that the entry's own name adds: its time, and a mark if it is where the original was.
+    fn row_name(&self) -> String {
+        let name = self.key.as_str().strip_suffix(ENDING).unwrap_or_default();
+        let (path, milliseconds) = name.rsplit_once('.').unwrap_or_default();
+        let mark = if path == self.original.as_str() { IN_PLACE } else { "" };
+        format!("{}{SEPARATOR}{milliseconds}{mark}", self.original)
+    }
+
+    fn from_row((name, [bytes, seconds, nanos]): Row<3>) -> Trashed {
+        let (original, addition) = name.split_once(SEPARATOR).unwrap_or_default();
+        let key = match addition.strip_suffix(IN_PLACE) {
+            Some(milliseconds) => [original, ".", milliseconds, ENDING].concat(),
+            None => [DIRECTORY, "/", original, ".", addition, ENDING].concat(),
+        };
+        let since = Duration::new(seconds, nanos as u32);
+        Trashed { original: Key::unpacked(original.to_owned()), key: Key::unpacked(key), bytes, since }
     }
 
     /// Moves an object into the trash. Returns `None` if it has gone, or has been written again since `modified`.
@@ -114,26 +136,26 @@ async fn copy(store: &Store, from: &Key, to: &Key, bytes: u64) -> Result<bool> {
     io.settle().await.map(|()| true)
 }
 
-/// What is known to be in the trash of one store.
+/// What is known to be in the trash of one store. That can be most of its objects, so it is held packed.
 #[derive(Clone, Default)]
-pub struct Trash(BTreeMap<(Key, Key), Trashed>);
+pub struct Trash(KeyMap<3>);
 
 impl Trash {
-    /// The entries in a listing of `store` whose original name `is_own`. Another store in a subdirectory has a trash too.
-    pub fn among(store: &Store, listing: &[Listed], is_own: impl Fn(&Key) -> bool) -> Trash {
-        let mut trash = Trash::default();
-        let entries = listing.iter().filter_map(|listed| Trashed::parse(listed, store.directory().is_some()));
-        for entry in entries.filter(|entry| is_own(&entry.original)) {
-            trash.insert(entry);
-        }
-        trash
+    /// Takes in a listed object of `store` if it is an entry whose original name `is_own`, and returns whether it is.
+    /// Another store in a subdirectory has a trash too.
+    pub(crate) fn take_note_of(&mut self, store: &Store, listed: &Listed, is_own: impl Fn(&Key) -> bool) -> bool {
+        let entry = Trashed::parse(listed, store.directory().is_some()).filter(|entry| is_own(&entry.original));
+        entry.map(|entry| self.insert(&entry)).is_some()
     }
 
     /// Puts the object `key` back if it is missing and in the trash. Returns whether it did.
     pub async fn recover(store: &Store, key: &Key) -> Result<bool> {
         let directory = key.as_str().rsplit_once('/').map_or(String::new(), |(directory, _)| format!("/{directory}"));
-        let listing = store.list(&format!("{DIRECTORY}{directory}")).await?;
-        for entry in Trash::among(store, &listing, |original| original == key).entries() {
+        let mut trash = Trash::default();
+        for listed in store.list(&format!("{DIRECTORY}{directory}")).await? {
+            trash.take_note_of(store, &listed, |original| original == key);
+        }
+        for entry in trash.entries() {
             if entry.put_back(store).await? {
                 return Ok(true);
             }
@@ -142,13 +164,13 @@ impl Trash {
     }
 
     /// In the order of their original names.
-    pub fn entries(&self) -> impl Iterator<Item = &Trashed> {
-        self.0.values()
+    pub fn entries(&self) -> impl Iterator<Item = Trashed> + Send {
+        self.0.rows_from(String::new()).map(Trashed::from_row)
     }
 
     /// What it takes up.
     pub fn bytes(&self) -> u64 {
-        self.entries().map(|entry| entry.bytes).sum()
+        self.0.rows_from(String::new()).map(|(_, [bytes, ..])| bytes).sum()
     }
 
     /// Whether nothing is in it.
@@ -156,19 +178,20 @@ impl Trash {
         self.0.is_empty()
     }
 
-    fn copies_of<'a>(&'a self, original: &'a Key) -> impl Iterator<Item = &'a Trashed> {
-        let from_first = self.0.range((original.clone(), Key::lowest())..).map(|(_, entry)| entry);
-        from_first.take_while(move |entry| entry.original == *original)
+    fn copies_of(&self, original: &Key) -> Vec<Trashed> {
+        let from_first = self.0.rows_from(format!("{original}{SEPARATOR}")).map(Trashed::from_row);
+        from_first.take_while(|entry| entry.original == *original).collect()
     }
 
     /// Whether the object `original` is in it.
     pub fn holds(&self, original: &Key) -> bool {
-        self.copies_of(original).next().is_some()
+        !self.copies_of(original).is_empty()
     }
 
     /// A whole object from wherever it is, refused if it is longer than `limit`.
     pub async fn read_through(&self, store: &Store, key: &Key, limit: u64) -> Result<Bytes> {
-        for place in std::iter::once(key).chain(self.copies_of(key).map(|entry| &entry.key)) {
+        let copies = self.copies_of(key);
+        for place in std::iter::once(key).chain(copies.iter().map(|entry| &entry.key)) {
             if let Some(object) = store.get(place, limit).await? {
                 return Ok(object.bytes);
             }
@@ -176,11 +199,35 @@ impl Trash {
         Err(Error::missing(key))
     }
 
-    pub(crate) fn insert(&mut self, entry: Trashed) {
-        self.0.insert((entry.original.clone(), entry.key.clone()), entry);
+    pub(crate) fn insert(&mut self, entry: &Trashed) {
+        self.0.insert(entry.row_name(), [entry.bytes, entry.since.as_secs(), entry.since.subsec_nanos().into()]);
     }
 
     pub(crate) fn remove(&mut self, entry: &Trashed) {
-        self.0.remove(&(entry.original.clone(), entry.key.clone()));
+        self.0.remove(&entry.row_name());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entries_come_back_under_their_own_names() {
+        let keys = [
+            "compactd/trash/a/b.0012.compactd-trash",
+            "a/b.13.compactd-trash",
+            "compactd/trash/a/b.c.7.compactd-trash",
+            "compactd/trash/compactd/trash/x.1.compactd-trash",
+        ];
+        let mut trash = Trash::default();
+        for key in keys {
+            let listed = Listed { key: Key::new(key).unwrap(), bytes: 5, modified: Duration::new(3, 4), tag: 0 };
+            trash.insert(&Trashed::parse(&listed, false).unwrap());
+        }
+        assert_eq!(trash.entries().map(|entry| entry.key.to_string()).collect::<Vec<_>>(), keys);
+        assert!(trash.entries().all(|entry| (entry.bytes, entry.since) == (5, Duration::new(3, 4))));
+        assert_eq!(trash.copies_of(&Key::new("a/b").unwrap()).len(), 2);
+        assert!(!trash.holds(&Key::new("a").unwrap()));
     }
 }

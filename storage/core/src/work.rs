@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use compactd_policy::{Fragment, Group, Merge};
 use serde::{Deserialize, Serialize};
 
@@ -14,9 +15,9 @@ pub struct Task {
     pub survey: Arc<Survey>,
     /// A position in the survey's fields.
     pub field: usize,
-    /// A position in that field's groups.
-    pub group: usize,
-    /// A position in that field's upkeep, or `None` for a merge. If it is set, `group` means nothing.
+    /// One of that field's groups, or the group of the upkeep.
+    pub group: Arc<Group>,
+    /// A position in that field's upkeep, or `None` for a merge.
     pub upkeep: Option<usize>,
     /// Which fragments of the group are read, and where outputs are cut.
     pub merge: Merge,
@@ -30,7 +31,7 @@ impl Task {
 
     /// The group that its inputs come from. Upkeep brings a group of its own.
     pub fn group(&self) -> &Group {
-        self.upkeep().map_or_else(|| &self.field().groups[self.group], |upkeep| &upkeep.group)
+        &self.group
     }
 
     /// The fragments that it reads.
@@ -66,9 +67,9 @@ pub struct Edit {
     pub rows: Option<RowAccount>,
     /// The objects that have to exist when the edit is published.
     pub outputs: Vec<StoredObject>,
-    /// The replacement itself, in the format's own encoding.
+    /// The replacement itself, in the format's own encoding. It can be as large as an index, so clones share it.
     #[serde(with = "base64")]
-    pub detail: Vec<u8>,
+    pub detail: Bytes,
 }
 
 /// An output that a task has written.
@@ -159,6 +160,7 @@ impl std::fmt::Display for Refusal {
 }
 
 mod base64 {
+    use bytes::Bytes;
     use data_encoding::BASE64;
     use serde::{Deserialize, Deserializer, Serializer, de::Error};
 
@@ -166,7 +168,7 @@ mod base64 {
         serializer.serialize_str(&BASE64.encode(bytes))
     }
 
-    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
-        BASE64.decode(String::deserialize(deserializer)?.as_bytes()).map_err(D::Error::custom)
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
+        BASE64.decode(String::deserialize(deserializer)?.as_bytes()).map(Bytes::from).map_err(D::Error::custom)
     }
 }

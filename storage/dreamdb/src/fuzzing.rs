@@ -49,7 +49,7 @@ pub fn index(bytes: &[u8]) {
         graph::parse_pages(&value),
         GraphIndex::parse(value.clone()),
         HotShard::parse(value.clone()),
-        Revision::parse(value.clone()),
+        Revision::parse(value.clone(), &mut bytes.to_vec().into()),
     );
     let _ = tombstones::parse_part(value);
 }
@@ -59,7 +59,10 @@ pub fn payload(bytes: &[u8]) {
     if let Some(layout) = Modality::parse("embedding.f32.dim=8.bucketed").map(Layout::raw) {
         let _ = (Headers::check_bucket(bytes, &layout, bytes.len() as u64), Headers::check_vectors(bytes, &layout, 1));
     }
-    let _ = scalar::parse_set(bytes).map(|anchors| (&anchors | anchors.clone(), anchors.min(), anchors.max()));
+    let _ = scalar::parse_set(bytes)
+        .map(|chunks| chunks.iter().map(|chunk| (&chunk.bits | chunk.bits.clone(), chunk.ends())).collect::<Vec<_>>());
+    let _ = scalar::EntryList::parse(vec![Hash::of(bytes)], bytes.to_vec().into())
+        .map(|list| list.refs().map(|entry| entry.get().digest()).collect::<Vec<_>>());
     let _ = [ScalarType::Int, ScalarType::Float, ScalarType::String].map(|value_type| value_type.sort_key(bytes));
     let _ = graph::parse_page(bytes, 8, 0);
     let text = String::from_utf8_lossy(bytes);

@@ -98,7 +98,7 @@ fn why_not_in_place(snapshot: &Snapshot, field: &FieldState) -> Option<&'static 
 
 /// Whether a merge could give the field a new Track.
 fn can_be_rewritten(field: &Field) -> bool {
-    field.groups.iter().any(|group| group.fragments.iter().filter(|fragment| !fragment.is_held).count() > 1)
+    field.groups.with_at_least(2).any(|group| group.fragments.iter().filter(|fragment| !fragment.is_held).count() > 1)
 }
 
 /// Measures the lineage, and notes in each of `fields` what that means for it. `holds` is `None` if the Ref is not

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use compactd_storage::{Edit, Error, Result, RowAccount, Task, TaskIo};
-use futures::future::try_join_all;
 
 use crate::codec::change::Change;
 use crate::codec::hash::Hash;
 use crate::codec::hot_shard;
-use crate::codec::scalar::{self, AnchorSets, ScalarTrack};
+use crate::codec::replacement::Replacement;
+use crate::codec::scalar::{self, ScalarTrack};
 use crate::codec::spatial::{Cell, SpatialTrack};
 use crate::codec::tombstones::{self, Tombstones};
 use crate::edit::patch::{Patch, Target};
@@ -110,20 +110,16 @@ async fn merge_buckets(task: &Task, track: &SpatialTrack, io: &TaskIo, deleted: 
 
 async fn merge_packs(task: &Task, track: &ScalarTrack, io: &TaskIo, deleted: &Tombstones) -> Result<Work> {
     let packs = select(task, track.packs().into_iter().collect(), |(pack, _)| pack.identity());
-    let largest = task.merge.inputs.iter().map(|&input| task.group().fragments[input].bytes).max().unwrap_or(1);
-    let overlap = io.store().read_overlap().min((io.memory() as u64 / 4 / largest.max(1)) as usize).max(1);
-    let mut sets = AnchorSets::default();
-    for batch in packs.chunks(overlap) {
-        let reads = batch.iter().map(|(pack, entries)| scalar::read_pack(io, &track.dir, *pack, entries));
-        for (value, anchors) in try_join_all(reads).await?.into_iter().flatten() {
-            sets.add(value, anchors);
-        }
-    }
-    sets.remove_deleted(&deleted.anchors);
-    let remove = packs.iter().flat_map(|(_, entries)| entries.iter().copied().cloned()).collect();
-    let (add, pack) = scalar::write_pack(io, &track.dir, &sets).await?;
-    // The SDK counts each value of a scalar field as a cell.
-    Ok(Work::replacing(add.len(), Change { remove, add }, pack.into_iter().collect(), sets.rows))
+    let is_deleted = |anchor| deleted.anchors.contains(&anchor);
+    let merged = scalar::merge_packs(io, &track.dir, packs.into_iter().collect(), &is_deleted).await?;
+    Ok(Work {
+        // The SDK counts each value of a scalar field as a cell.
+        cells: merged.repack.add.iter().count(),
+        fragments: merged.repack.count_removed().rows as usize,
+        revision: Revision { change: Some(Replacement::Packed(merged.repack)), ..Revision::default() },
+        outputs: merged.output.into_iter().collect(),
+        rows: merged.rows,
+    })
 }
 
 /// The identity of the bucket or pack among the inputs of `task` that `object` is, or is a sidecar of.

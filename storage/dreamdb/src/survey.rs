@@ -1,6 +1,6 @@
 //! A snapshot as the pipeline sees it.
 
-use compactd_storage::{Field, Store};
+use compactd_storage::{Field, Groups, Store};
 
 use crate::codec::scalar::ScalarType;
 use crate::codec::spatial::Modality;
@@ -27,10 +27,10 @@ fn describe_field(store: &Store, snapshot: &Snapshot, field: &FieldState) -> Fie
     };
     match &field.content {
         Content::Spatial(track) => {
-            described.groups = track.groups();
+            described.groups = Groups::of(track.clone());
             described.cells = described.groups.len() as u64;
         }
-        Content::Scalar(track) => (described.groups, described.cells) = (track.groups(), track.values() as u64),
+        Content::Scalar(track) => (described.groups, described.cells) = (track.groups().into(), track.values() as u64),
         Content::Graph(_) => described.kind = "graph",
         Content::Overlaid(_) => described.skipped = Some("hot items are pending; flush them first".to_owned()),
         Content::Opaque => described.skipped = Some("this kind of field has no fragments to merge".to_owned()),
@@ -45,9 +45,7 @@ fn describe_field(store: &Store, snapshot: &Snapshot, field: &FieldState) -> Fie
 /// For a Ref that is the `publish_to` copy of `source`, and so is not compacted by itself.
 pub fn leave_to_source(fields: &mut [Field], source: &str) {
     for field in fields {
-        for fragment in field.groups.iter_mut().flat_map(|group| &mut group.fragments) {
-            fragment.is_held = true;
-        }
+        field.groups.hold(|_| true);
         field.skipped = Some(format!("this Ref is the `publish_to` of `{source}`; compact that one"));
     }
 }

@@ -111,7 +111,7 @@ pub async fn describe(
         modality: format!("key={}", table.primary_key_columns.join(",")),
         kind: "table",
         cells: groups.len() as u64,
-        groups,
+        groups: groups.into(),
         lacks_time: settings.time_column.is_none().then_some("for a table, set `time_column`"),
         readings: vec![
             Reading::new(

@@ -137,10 +137,10 @@ impl Quarantine {
     pub fn forget_vanished(&mut self, survey: &Survey) {
         self.retain(|(name, key), strike| {
             let Some(field) = survey.fields.iter().find(|field| field.name == *name) else { return false };
-            let merged = field.groups.binary_search_by(|group| group.key.cmp(key)).ok().map(|at| &field.groups[at]);
+            let merged = field.groups.find(key);
             let of_upkeep = field.upkeep.iter().map(|upkeep| &upkeep.group).filter(|group| group.key == *key);
             let present: BTreeSet<u64> =
-                of_upkeep.chain(merged).flat_map(|group| &group.fragments).map(|fragment| fragment.identity).collect();
+                of_upkeep.chain(&merged).flat_map(|group| &group.fragments).map(|fragment| fragment.identity).collect();
             strike.inputs.is_subset(&present)
         });
     }

@@ -212,8 +212,9 @@ impl Tasks {
     pub fn send_batch(&mut self) -> Arc<[Edit]> {
         let batch = self.batch.get_or_insert_with(|| {
             // Workers finish in any order; the commit should not depend on it.
-            self.finished
-                .sort_by_key(|(task, _)| (task.field, task.upkeep, task.group, task.merge.inputs.first().copied()));
+            self.finished.sort_by_key(|(task, _)| {
+                (task.field, task.upkeep, task.group.key.clone(), task.merge.inputs.first().copied())
+            });
             let (tasks, edits): (Vec<Task>, Vec<Edit>) = self.finished.drain(..).unzip();
             self.finished_bytes = 0;
             Batch {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Collected, Collection, Keep};
+use super::{Collected, Collection, Keep, batches};
 use crate::{Error, ErrorKind, Lease, LeaseState, Result};
 
 /// Between batches the leases are renewed and the format checks its pointers again.
@@ -61,8 +61,7 @@ impl Collection {
         let mut collected = Collected { restored, trim_failure, ..Collected::nothing_of(scan) };
         self.delete_garbage(&mut collected, leases).await?;
 
-        let trash: Vec<_> = collected.scan.trash.entries().collect();
-        for batch in trash.chunks(BATCH) {
+        for batch in batches(collected.scan.trash.entries(), BATCH) {
             hold(leases).await?;
             let mut guard = self.guard.lock().await;
             collected.restored += self.check(&mut guard).await?;
@@ -82,12 +81,13 @@ impl Collection {
     /// Fails with `Conflict` as soon as a pointer has moved.
     pub(super) async fn delete_garbage(&self, collected: &mut Collected, leases: &[Lease]) -> Result<()> {
         let garbage = &collected.scan.garbage;
-        for batch in garbage.objects.chunk_by(|left, right| left.kind == right.kind).flat_map(|kind| kind.chunks(BATCH))
-        {
-            hold(leases).await?;
-            self.format.delete_garbage(&self.store, &garbage.witness, batch).await?;
-            for object in batch {
-                collected.deleted.add(object.bytes);
+        for objects in garbage.objects.kinds() {
+            for batch in batches(objects, BATCH) {
+                hold(leases).await?;
+                self.format.delete_garbage(&self.store, &garbage.witness, &batch).await?;
+                for object in batch {
+                    collected.deleted.add(object.bytes);
+                }
             }
         }
         Ok(())

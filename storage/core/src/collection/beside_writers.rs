@@ -7,7 +7,7 @@ use futures::future::join_all;
 use tokio::time::Instant;
 
 use super::scan::Scan;
-use super::{Collected, Collection, Keep};
+use super::{Collected, Collection, Keep, batches};
 use crate::{Error, ErrorKind, GarbageObject, Meter, Result, Store, Trashed};
 
 /// The commits are checked between two batches, so a batch has to be quick.
@@ -78,9 +78,8 @@ impl Collection {
     async fn empty_old_trash(&self, collected: &mut Collected, retention: Duration, meter: &Meter) -> Result<()> {
         // Whoever had staged an object before it came here has committed by `listed_at`, and the scan has seen that.
         let now = collected.scan.listed_at;
-        let is_old = |entry: &&Trashed| entry.since + time_in_trash(retention) <= now;
-        let old: Vec<Trashed> = collected.scan.trash.entries().filter(is_old).cloned().collect();
-        for batch in old.chunks(BATCH) {
+        let is_old = |entry: &Trashed| entry.since + time_in_trash(retention) <= now;
+        for batch in batches(collected.scan.trash.entries().filter(is_old), BATCH) {
             meter.worked().await;
             let mut guard = self.guard.lock().await;
             collected.restored += self.check(&mut guard).await?;
@@ -101,7 +100,7 @@ impl Collection {
 
     async fn trash_garbage(&self, collected: &mut Collected, meter: &Meter) -> Result<()> {
         let mut noted_at: Option<Instant> = None;
-        for batch in collected.scan.garbage.objects.chunks(BATCH) {
+        for batch in batches(collected.scan.garbage.objects.iter(), BATCH) {
             // All waiting comes before the batch, so that none lies between a move and its check.
             let copied_bytes =
                 if self.store.directory().is_some() { 0 } else { batch.iter().map(|object| object.bytes).sum() };
@@ -123,7 +122,7 @@ impl Collection {
             let mut guard = self.guard.lock().await;
             for entry in moves.iter().flatten().flatten() {
                 collected.trashed.add(entry.bytes);
-                guard.add(entry.clone());
+                guard.add(entry);
             }
             collected.restored += self.check(&mut guard).await?;
             moves.into_iter().try_for_each(|moved| moved.map(drop))?;

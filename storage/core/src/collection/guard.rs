@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::guard_state::{Guard, Recheck, TrashNote};
 use super::scan::Scan;
 use super::{Collection, Keep, Volume};
-use crate::{ErrorKind, Key, Result, Trash, Trashed, document};
+use crate::{ErrorKind, Key, Result, Trash, document};
 
 const NOTE: &str = "compactd/trash.json";
 
@@ -41,23 +41,16 @@ impl Collection {
     /// Lets the guard go on from `scan`, which began when the note was `note`, and puts back what it has found named.
     pub(super) async fn guard_from(&self, scan: &mut Scan, note: Option<TrashNote>) -> Result<Volume> {
         let mut guard = self.guard.lock().await;
-        let mut added = std::mem::take(&mut guard.added);
-        added.retain(|entry| entry.since + Duration::from_secs(1) >= scan.listed_at);
+        // The scan may have missed what has come into the trash since it began.
         let mut trash = scan.trash.clone();
-        for entry in &added {
-            trash.insert(entry.clone());
+        for entry in guard.trash.entries().chain(guard.found_named.entries()) {
+            if entry.since + Duration::from_secs(1) >= scan.listed_at {
+                trash.insert(&entry);
+            }
         }
         let recheck =
             if note == guard.note { guard.recheck } else { note.filter(|note| note.is_open).map(|_| Recheck::first()) };
-        *guard = Guard {
-            trash,
-            added,
-            watch: scan.garbage.watch.take(),
-            note,
-            recheck,
-            is_incomplete: false,
-            checked_mark: None,
-        };
+        *guard = Guard { trash, watch: scan.garbage.watch.take(), note, recheck, ..Guard::default() };
         self.check(&mut guard).await
     }
 
@@ -71,14 +64,24 @@ impl Collection {
         }
         // What has been found so far is put back even if the rest cannot be read.
         let caught_up = watch.catch_up(&self.store, &guard.trash).await;
-        let named: Vec<Trashed> = guard.trash.entries().filter(|entry| watch.names(&entry.original)).cloned().collect();
-        for entry in named {
+        let revision = watch.revision();
+        // Going through the whole trash after each batch of moves would take quadratic time.
+        let has_learned_nothing = revision.is_some() && revision == guard.checked_revision;
+        let suspects = if has_learned_nothing { &guard.unchecked } else { &guard.trash };
+        let mut named = Trash::default();
+        for entry in suspects.entries().filter(|entry| watch.names(&entry.original)) {
+            named.insert(&entry);
+        }
+        for entry in named.entries() {
             if entry.put_back(&self.store).await? {
                 tracing::debug!(object = %entry.original, "put back from the trash");
                 restored.add(entry.bytes);
             }
-            guard.trash.remove(&entry);
+            guard.forget(&entry);
+            guard.found_named.insert(&entry);
         }
+        guard.unchecked = Trash::default();
+        guard.checked_revision = revision;
         caught_up?;
         guard.checked_mark = mark;
         Ok(restored)
@@ -114,8 +117,7 @@ impl Collection {
             return self.guard_from(&mut scan, None).await;
         }
         let mut restored = Volume::default();
-        let listing = self.store.list_all(|name| name == "compactd").await?;
-        for entry in Trash::among(&self.store, &listing, |key| self.format.may_trash(key)).entries() {
+        for entry in self.overview(&self.store).await?.trash.entries() {
             if entry.put_back(&self.store).await? {
                 restored.add(entry.bytes);
             }

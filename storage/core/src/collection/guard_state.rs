@@ -42,8 +42,10 @@ impl Recheck {
 pub(super) struct Guard {
     /// The entries that no commit is known to name.
     pub trash: Trash,
-    /// Those that this process has added since the latest scan began, which that scan may have missed.
-    pub added: Vec<Trashed>,
+    /// Those of them that have been added since the latest check.
+    pub unchecked: Trash,
+    /// The entries that have left `trash` since the latest scan because a commit names them.
+    pub found_named: Trash,
     pub watch: Option<Box<dyn CommitWatch>>,
     /// The note as it was when `trash` was listed, or as we have written it since.
     pub note: Option<TrashNote>,
@@ -52,6 +54,8 @@ pub(super) struct Guard {
     pub is_incomplete: bool,
     /// The state of the pointers up to which all commits have been checked.
     pub checked_mark: Option<String>,
+    /// The revision of the watch against which all entries but the `unchecked` ones have been checked.
+    pub checked_revision: Option<usize>,
 }
 
 impl Guard {
@@ -59,13 +63,14 @@ impl Guard {
         self.watch.as_ref().is_some_and(|watch| watch.names(key))
     }
 
-    pub fn add(&mut self, entry: Trashed) {
-        self.added.push(entry.clone());
+    pub fn add(&mut self, entry: &Trashed) {
+        self.unchecked.insert(entry);
         self.trash.insert(entry);
         self.checked_mark = None;
     }
 
     pub fn forget(&mut self, entry: &Trashed) {
+        self.unchecked.remove(entry);
         self.trash.remove(entry);
     }
 

@@ -113,6 +113,11 @@ impl Collected {
     }
 }
 
+/// `items` in runs of `len`, the last of which may be shorter.
+fn batches<T>(mut items: impl Iterator<Item = T>, len: usize) -> impl Iterator<Item = Vec<T>> {
+    std::iter::from_fn(move || Some(items.by_ref().take(len).collect::<Vec<T>>()).filter(|batch| !batch.is_empty()))
+}
+
 /// The collection of one store. Its calls may overlap.
 pub struct Collection {
     format: &'static dyn Format,

@@ -1,6 +1,5 @@
 //! One look at a whole store: its garbage, its trash, and how much each takes. It changes nothing.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -8,7 +7,7 @@ use tokio::time::Instant;
 
 use super::leftovers::Leftovers;
 use super::{Collection, Keep};
-use crate::{Garbage, Key, Result, Retention, Search, Store, Trash};
+use crate::{Garbage, Listed, Result, Retention, Search, Store, Trash};
 
 /// What a scan has found.
 pub struct Scan {
@@ -38,15 +37,39 @@ pub struct Space {
     pub trash_bytes: u64,
 }
 
+/// What a collection keeps of a listing of the whole store.
+#[derive(Default)]
+pub(super) struct Overview {
+    pub trash: Trash,
+    /// What else is under `compactd/`, in key order.
+    own: Vec<Listed>,
+    store_bytes: u64,
+}
+
 impl Collection {
+    pub(super) async fn overview(&self, store: &Store) -> Result<Overview> {
+        let add = |overview: &mut Overview, listed: Listed| {
+            overview.store_bytes += listed.bytes;
+            let is_trash = overview.trash.take_note_of(store, &listed, |key| self.format.may_trash(key));
+            if !is_trash && listed.key.as_str().starts_with("compactd/") {
+                overview.own.push(listed);
+            }
+        };
+        let mut overview = store.gather_all(|name| name == "compactd", add).await?;
+        overview.own.sort_by(|left, right| left.key.cmp(&right.key));
+        Ok(overview)
+    }
+
     /// How many objects that a current version names are in the trash and nowhere else.
     pub async fn count_restorable(&self) -> Result<u64> {
         let scan = self.scan(&self.store, Keep::for_time(Duration::ZERO)).await?;
         let Some(watch) = &scan.garbage.watch else { return Ok(0) };
-        let originals: BTreeSet<&Key> = scan.trash.entries().map(|entry| &entry.original).collect();
-        let mut count = 0;
-        for original in originals.into_iter().filter(|original| watch.names(original)) {
-            count += u64::from(self.store.len_of(original).await?.is_none());
+        let (mut count, mut previous) = (0, None);
+        for entry in scan.trash.entries() {
+            if previous.as_ref() != Some(&entry.original) && watch.names(&entry.original) {
+                count += u64::from(self.store.len_of(&entry.original).await?.is_none());
+            }
+            previous = Some(entry.original);
         }
         Ok(count)
     }
@@ -54,14 +77,11 @@ impl Collection {
     /// Reads through `store`, which may be a metered handle on this collection's.
     pub async fn scan(&self, store: &Store, keep: Keep) -> Result<Scan> {
         let listing_began = Instant::now();
-        let listing = store.list_all(|name| name == "compactd").await?;
+        let Overview { trash, own, store_bytes } = self.overview(store).await?;
         let now = store.now(&*self.clock);
         let listed_at = now.saturating_sub(listing_began.elapsed());
         let since = now.saturating_sub(keep.retention);
-        let trash = Trash::among(store, &listing, |key| self.format.may_trash(key));
-        let leftovers = Leftovers::among(store, &listing, since, now).await?;
-        let store_bytes = listing.iter().map(|listed| listed.bytes).sum();
-        drop(listing);
+        let leftovers = Leftovers::among(store, &own, since, now).await?;
 
         let retention = Retention { versions: keep.versions, since, now, trims_history: keep.trims_history };
         let mut garbage =

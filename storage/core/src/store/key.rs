@@ -31,9 +31,9 @@ impl Key {
         Err(Error::refused(format!("{shown:?} is not a valid object name under the store's root")))
     }
 
-    /// Sorts before every key, and so starts a range.
-    pub(crate) fn lowest() -> Key {
-        Key(String::new())
+    /// The text of a key that has been held in another form.
+    pub(crate) fn unpacked(text: String) -> Key {
+        Key(text)
     }
 
     /// The whole path, which has no `/` at either end.

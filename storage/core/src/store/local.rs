@@ -136,17 +136,27 @@ impl Local {
     }
 
     /// Every file below `prefix`, in no order. Below a top-level name that `is_own`, what cannot be read is an error.
-    pub fn list(&self, prefix: &str, is_own: &(dyn Fn(&str) -> bool + Sync)) -> Result<Vec<Listed>> {
-        let files = Walk { root: self.root(), is_own }.files(prefix);
+    pub fn list(
+        &self,
+        prefix: &str,
+        is_own: &(dyn Fn(&str) -> bool + Sync),
+        visit: &mut dyn FnMut(Listed),
+    ) -> Result<()> {
+        let outcome = Walk { root: self.root(), is_own }.files(prefix, visit);
         self.root.check()?;
-        files
+        outcome
     }
 
     /// The directories directly below `prefix`, in no order.
     pub fn directories(&self, prefix: &str) -> Result<Vec<Key>> {
-        let entries = Walk { root: self.root(), is_own: &|_| !prefix.is_empty() }.entries(prefix);
+        let mut directories = Vec::new();
+        let outcome =
+            Walk { root: self.root(), is_own: &|_| !prefix.is_empty() }.entries(prefix, &mut |key, metadata| {
+                directories.extend(metadata.is_dir().then_some(key));
+                Ok(())
+            });
         self.root.check()?;
-        Ok(entries?.into_iter().filter(|(_, metadata)| metadata.is_dir()).map(|(key, _)| key).collect())
+        outcome.map(|()| directories)
     }
 
     /// Without a free inode there is no room, however many blocks are free. Some FUSE mounts tell no size at all.
@@ -297,7 +307,7 @@ mod tests {
     fn assert_touches_nothing(local: &Local, key: &Key) {
         let outcomes = [
             local.read(key, 9).map(drop),
-            local.list("", &|_| true).map(drop),
+            local.list("", &|_| true, &mut drop),
             local.delete_all(&[key]),
             local.rename_object(key, &Key::new("trash/object").unwrap()).map(drop),
             local.swap(key, Some(b"same"), b"new", || true).map(drop),

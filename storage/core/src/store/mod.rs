@@ -208,16 +208,32 @@ impl Store {
         self.list_minding("", &is_own).await
     }
 
+    /// As [`Store::list_all`], without holding the listing: `add` gathers what it needs of each object, in no order.
+    pub async fn gather_all<T: Default>(
+        &self,
+        is_own: impl Fn(&str) -> bool + Sync,
+        add: impl Fn(&mut T, Listed) + Sync,
+    ) -> Result<T> {
+        self.gather("", &is_own, add).await
+    }
+
     async fn list_minding(&self, prefix: &str, is_own: &(dyn Fn(&str) -> bool + Sync)) -> Result<Vec<Listed>> {
-        let mut listed = match self.backend() {
-            Backend::Local(local) => {
-                self.count(Request::List);
-                local.list(prefix, is_own)?
-            }
-            Backend::Remote(_) => self.0.objects.list(prefix).await?,
-        };
+        let mut listed = self.gather(prefix, is_own, Vec::push).await?;
         listed.sort_by(|left, right| left.key.cmp(&right.key));
         Ok(listed)
+    }
+
+    async fn gather<T: Default>(
+        &self,
+        prefix: &str,
+        is_own: &(dyn Fn(&str) -> bool + Sync),
+        add: impl Fn(&mut T, Listed) + Sync,
+    ) -> Result<T> {
+        let Backend::Local(local) = self.backend() else { return self.0.objects.list(prefix, &add).await };
+        self.count(Request::List);
+        let mut gathered = T::default();
+        local.list(prefix, is_own, &mut |listed| add(&mut gathered, listed))?;
+        Ok(gathered)
     }
 
     /// The directories directly below `prefix`.

@@ -209,10 +209,17 @@ impl Objects {
         }
     }
 
-    pub async fn list(&self, prefix: &str) -> Result<Vec<Listed>> {
+    /// A listing that is sent again starts from a new `T`.
+    pub async fn list<T: Default>(&self, prefix: &str, add: &(impl Fn(&mut T, Listed) + Sync)) -> Result<T> {
         let path = &path_of(prefix)?;
-        let listing = |client: Arc<dyn ObjectStore>| {
-            client.list(Some(path)).try_filter_map(|meta| std::future::ready(Ok(listed(meta)))).try_collect()
+        let listing = |client: Arc<dyn ObjectStore>| async move {
+            let (mut gathered, mut objects) = (T::default(), client.list(Some(path)));
+            while let Some(meta) = objects.try_next().await? {
+                if let Some(listed) = listed(meta) {
+                    add(&mut gathered, listed);
+                }
+            }
+            Ok(gathered)
         };
         self.send(Request::List, listing).await.map_err(|cause| self.failure("list", &format!("{prefix}/"), &cause))
     }

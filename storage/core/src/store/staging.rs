@@ -16,8 +16,9 @@ pub(super) fn key(local: &Local, name: &str) -> Result<Key> {
 }
 
 pub(super) fn abandoned(local: &Local) -> Result<Vec<Key>> {
-    let (mut staged, first_release) =
-        (local.list(DIRECTORY, &|_| true)?, local.list(FIRST_RELEASE_DIRECTORY, &|_| true)?);
+    let (mut staged, mut first_release) = (Vec::new(), Vec::new());
+    local.list(DIRECTORY, &|_| true, &mut |listed| staged.push(listed))?;
+    local.list(FIRST_RELEASE_DIRECTORY, &|_| true, &mut |listed| first_release.push(listed))?;
     // After the files, so that a process which starts in between does not look dead.
     let living = local.directories(scratch::DIRECTORY)?;
     staged.retain(|listed| {

@@ -22,6 +22,17 @@ pub(super) fn leads_nowhere(cause: &io::Error) -> bool {
     matches!(cause.kind(), IoKind::NotFound | IoKind::NotADirectory) || Errno::from_io_error(cause) == Some(Errno::LOOP)
 }
 
+/// The names in a directory that are text, each followed by `/`. One directory can hold half of a store's objects.
+fn read_names(directory: &Path) -> io::Result<String> {
+    let mut names = String::new();
+    for entry in fs::read_dir(directory)? {
+        if let Some(name) = entry?.file_name().to_str() {
+            names.extend([name, "/"]);
+        }
+    }
+    Ok(names)
+}
+
 pub(super) struct Walk<'a> {
     pub root: &'a Path,
     /// Whether a top-level name is the dataset's. Below such a name, what cannot be read is an error.
@@ -29,45 +40,41 @@ pub(super) struct Walk<'a> {
 }
 
 impl Walk<'_> {
-    /// Every file below `prefix`, in no order.
-    pub fn files(&self, prefix: &str) -> Result<Vec<Listed>> {
-        let mut files = Vec::new();
-        self.descend(prefix, &mut Vec::new(), &mut files)?;
-        Ok(files)
+    /// Shows `visit` every file below `prefix`. The entries of each directory come in the order of their names.
+    pub fn files(&self, prefix: &str, visit: &mut dyn FnMut(Listed)) -> Result<()> {
+        self.descend(prefix, &mut Vec::new(), visit)
     }
 
     /// `above` are the directories that lead here, which a link may lead back to.
-    fn descend(&self, prefix: &str, above: &mut Vec<(u64, u64)>, files: &mut Vec<Listed>) -> Result<()> {
-        for (key, metadata) in self.entries(prefix)? {
+    fn descend(&self, prefix: &str, above: &mut Vec<(u64, u64)>, visit: &mut dyn FnMut(Listed)) -> Result<()> {
+        self.entries(prefix, &mut |key, metadata| {
             let identity = (metadata.dev(), metadata.ino());
             if metadata.is_file() {
-                files.push(listed(key, &metadata));
+                visit(listed(key, &metadata));
             } else if metadata.is_dir() && !above.contains(&identity) {
                 above.push(identity);
-                self.descend(key.as_str(), above, files)?;
+                self.descend(key.as_str(), above, visit)?;
                 above.pop();
+            }
+            Ok(())
+        })
+    }
+
+    /// Shows `visit` what is directly below `prefix`, without the names that no object can have.
+    pub fn entries(&self, prefix: &str, visit: &mut dyn FnMut(Key, Metadata) -> Result<()>) -> Result<()> {
+        let directory = self.root.join(prefix);
+        let names = self.unless_foreign(prefix, nfs::retry_stale(|| read_names(&directory)))?.unwrap_or_default();
+        let mut names: Vec<&str> = names.split_terminator('/').filter(|name| !nfs::is_deleted_file(name)).collect();
+        names.sort_unstable();
+        for name in names {
+            let path = if prefix.is_empty() { name.to_owned() } else { format!("{prefix}/{name}") };
+            let Ok(key) = Key::new(path) else { continue };
+            let metadata = nfs::retry_stale(|| fs::metadata(directory.join(name)));
+            if let Some(metadata) = self.unless_foreign(key.as_str(), metadata)? {
+                visit(key, metadata)?;
             }
         }
         Ok(())
-    }
-
-    /// What is directly below `prefix`, without the names that no object can have.
-    pub fn entries(&self, prefix: &str) -> Result<Vec<(Key, Metadata)>> {
-        let mut entries = Vec::new();
-        let listing = nfs::retry_stale(|| fs::read_dir(self.root.join(prefix))?.collect::<io::Result<Vec<_>>>());
-        for entry in self.unless_foreign(prefix, listing)?.unwrap_or_default() {
-            let Ok(name) = entry.file_name().into_string() else { continue };
-            if nfs::is_deleted_file(&name) {
-                continue;
-            }
-            let Ok(key) = Key::new(if prefix.is_empty() { name } else { format!("{prefix}/{name}") }) else { continue };
-            if let Some(metadata) =
-                self.unless_foreign(key.as_str(), nfs::retry_stale(|| fs::metadata(entry.path())))?
-            {
-                entries.push((key, metadata));
-            }
-        }
-        Ok(entries)
     }
 
     fn unless_foreign<T>(&self, path: &str, outcome: io::Result<T>) -> Result<Option<T>> {

@@ -137,11 +137,11 @@ impl<'a> Holds<'a> {
             let held: BTreeSet<u64> = needs.iter().flat_map(|(_, needed)| needed).map(|hash| hash.identity()).collect();
             let branches: Vec<&str> =
                 needs.iter().filter(|(_, needed)| !needed.is_empty()).map(|(name, _)| *name).collect();
-            let mut count = 0;
-            for fragment in described.groups.iter_mut().flat_map(|group| &mut group.fragments) {
-                fragment.is_held = ref_hold.is_some() || held.contains(&fragment.identity);
-                count += usize::from(fragment.is_held);
+            let is_ref_held = ref_hold.is_some();
+            if !is_ref_held && held.is_empty() {
+                continue;
             }
+            let count = described.groups.hold(move |identity| is_ref_held || held.contains(&identity));
             if count > 0 {
                 let own_note = || note(&format!("{count} fragments stay as they are"), &branches);
                 described.held = Some(ref_hold.clone().unwrap_or_else(own_note));

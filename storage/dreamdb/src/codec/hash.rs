@@ -40,7 +40,7 @@ impl Hash {
 
     /// Enough of the hash to tell fragments apart in a plan.
     pub fn identity(self) -> u64 {
-        self.0[..8].iter().fold(0, |identity, &byte| identity << 8 | u64::from(byte))
+        u64::from_be_bytes(std::array::from_fn(|position| self.0[position]))
     }
 }
 

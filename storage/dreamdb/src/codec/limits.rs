@@ -4,7 +4,6 @@
 pub const MANIFEST_BYTES: u64 = 16 << 20;
 /// A Track, an index page or a model. Old releases never page an index: this is a million inline entries.
 pub const METADATA_BYTES: u64 = 128 << 20;
-/// A scalar pack is read whole.
 pub const PACK_BYTES: u64 = 1 << 30;
 pub const CBOR_DEPTH: usize = 64;
 /// A decoded item takes 32 bytes, however short its encoding. Beyond these, an object may hold one item for every

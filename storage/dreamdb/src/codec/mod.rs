@@ -11,6 +11,7 @@ pub mod manifest;
 pub mod objects;
 pub mod outboard;
 pub mod pages;
+pub mod replacement;
 pub mod scalar;
 pub mod spatial;
 pub mod tombstones;

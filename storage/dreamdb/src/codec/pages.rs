@@ -2,11 +2,11 @@
 //! store and in memory.
 
 use std::collections::{BTreeSet, HashMap};
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use ciborium::Value;
 use compactd_storage::{Error, Result, RowCount, Store};
+use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::codec::cbor::{self, Cbor, Parsed};
@@ -14,7 +14,18 @@ use crate::codec::hash::Hash;
 use crate::codec::limits;
 use crate::codec::objects::{Coverage, NewObject, TrackDir};
 
-pub trait IndexEntry: Clone + Ord + std::hash::Hash + Send + Sync + Sized {
+/// An entry with the compact form in which a leaf holds it.
+pub trait Packable: Sized {
+    type List: Default + Send + Sync;
+
+    /// Afterwards `entries` share what they can with the list, since a page keeps two of them.
+    fn pack(entries: &mut [Self]) -> Self::List;
+}
+
+pub trait IndexEntry: Packable + Clone + Ord + Send + Sync {
+    /// Equal for equal entries, and as good as never otherwise.
+    fn fingerprint(&self) -> u64;
+
     fn range(&self) -> Coverage;
 
     /// Reads an entry as an inline index has it.
@@ -35,7 +46,7 @@ pub trait IndexEntry: Clone + Ord + std::hash::Hash + Send + Sync + Sized {
 pub fn count_entries<'a, E: IndexEntry + 'a>(entries: impl Iterator<Item = &'a E>) -> RowCount {
     let mut count = RowCount::default();
     for entry in entries {
-        count.add_row(BuildHasherDefault::<DefaultHasher>::new().hash_one(entry));
+        count.add_row(entry.fingerprint());
     }
     count
 }
@@ -44,18 +55,32 @@ pub fn coverage<'a, E: IndexEntry + 'a>(entries: impl IntoIterator<Item = &'a E>
     entries.into_iter().map(E::range).reduce(Coverage::join)
 }
 
-pub enum Body<E> {
+/// What is kept of the leaves that are read.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Retain {
+    Entries,
+    /// They are checked and counted, and then seem to be empty. This is only for proving a new index, which would
+    /// otherwise be in memory once more.
+    Counts,
+}
+
+/// The content of a page that is being read or made.
+pub enum Body<E: IndexEntry> {
     Leaf(Vec<E>),
     Internal(Vec<Arc<Page<E>>>),
 }
 
 /// Never empty.
-pub struct Page<E> {
+pub struct Page<E: IndexEntry> {
     pub hash: Hash,
-    pub body: Body<E>,
+    /// One of these two is empty.
+    pub list: E::List,
+    pub children: Vec<Arc<Page<E>>>,
+    pub first: E,
+    pub last: E,
     pub coverage: Coverage,
     /// These three count the page and everything below it.
-    pub entries: u64,
+    pub entries: RowCount,
     pub pages: u64,
     pub height: u32,
     /// The first thing that is wrong with this stored page or one below it.
@@ -65,41 +90,42 @@ pub struct Page<E> {
 }
 
 impl<E: IndexEntry> Page<E> {
-    fn new(hash: Hash, body: Body<E>) -> Page<E> {
-        let (entries, pages) = match &body {
-            Body::Leaf(entries) => (entries.len() as u64, 1),
-            Body::Internal(children) => children.iter().fold((0u64, 1u64), |(entries, pages), child| {
-                (entries.saturating_add(child.entries), pages.saturating_add(child.pages))
-            }),
+    fn new(hash: Hash, mut body: Body<E>, retain: Retain) -> Page<E> {
+        let list = match &mut body {
+            Body::Leaf(entries) if retain == Retain::Entries => E::pack(entries),
+            _ => E::List::default(),
         };
-        Page {
-            hash,
-            coverage: body.coverage(),
-            height: body.height(),
-            body,
-            entries,
-            pages,
-            flaw: None,
-            unwritten: None,
+        let (outline, coverage, height) = (body.outline(), body.coverage(), body.height());
+        let (first, last) = (outline[0].clone(), outline[outline.len() - 1].clone());
+        let (children, mut entries) = match body {
+            Body::Leaf(entries) => (Vec::new(), count_entries(entries.iter())),
+            Body::Internal(children) => (children, RowCount::default()),
+        };
+        let mut pages = 1u64;
+        for child in &children {
+            entries += child.entries;
+            pages = pages.saturating_add(child.pages);
         }
+        Page { hash, list, children, first, last, coverage, entries, pages, height, flaw: None, unwritten: None }
     }
 
     pub fn create(body: Body<E>, page: Value) -> Arc<Page<E>> {
         let bytes = cbor::encode(page);
-        let page = Page::new(Hash::of(&bytes), body);
+        let page = Page::new(Hash::of(&bytes), body, Retain::Entries);
         Arc::new(Page { unwritten: Some(bytes), ..page })
     }
 
     /// A page that was read from the store as `stored`.
-    fn checked(dir: &TrackDir, hash: Hash, body: Body<E>, stored: &Value) -> Arc<Page<E>> {
-        let page = Page::new(hash, body);
-        let own_flaw = if page.children().iter().any(|child| child.height + 1 != page.height) {
-            Err("the page's children are not of one height".to_owned())
+    fn checked(dir: &TrackDir, hash: Hash, body: Body<E>, stored: &Value, retain: Retain) -> Arc<Page<E>> {
+        let content_flaw = E::check_page(stored, &body, dir.modality()).err();
+        let page = Page::new(hash, body, retain);
+        let own_flaw = if page.children.iter().any(|child| child.height + 1 != page.height) {
+            Some("the page's children are not of one height".to_owned())
         } else {
-            E::check_page(stored, &page.body, dir.modality())
+            content_flaw
         };
-        let flaw_below = page.children().iter().find_map(|child| child.flaw.clone());
-        let flaw = flaw_below.or(own_flaw.err().map(|cause| dir.object("index", hash).damaged(cause)));
+        let flaw_below = page.children.iter().find_map(|child| child.flaw.clone());
+        let flaw = flaw_below.or(own_flaw.map(|cause| dir.object("index", hash).damaged(cause)));
         Arc::new(Page { flaw, ..page })
     }
 
@@ -113,41 +139,13 @@ impl<E: IndexEntry> Page<E> {
         Ok(())
     }
 
-    pub fn children(&self) -> &[Arc<Page<E>>] {
-        match &self.body {
-            Body::Leaf(_) => &[],
-            Body::Internal(children) => children,
-        }
-    }
-
-    pub fn first(&self) -> &E {
-        match &self.body {
-            Body::Leaf(entries) => &entries[0],
-            Body::Internal(children) => children[0].first(),
-        }
-    }
-
-    pub fn last(&self) -> &E {
-        match &self.body {
-            Body::Leaf(entries) => &entries[entries.len() - 1],
-            Body::Internal(children) => children[children.len() - 1].last(),
-        }
-    }
-
     /// This page and all below it, parents first and leaves in order.
     pub fn walk(self: &Arc<Self>) -> impl Iterator<Item = &Arc<Page<E>>> {
         let mut pending = vec![self];
         std::iter::from_fn(move || {
             let page = pending.pop()?;
-            pending.extend(page.children().iter().rev());
+            pending.extend(page.children.iter().rev());
             Some(page)
-        })
-    }
-
-    pub fn iter(self: &Arc<Self>) -> impl Iterator<Item = &E> {
-        self.walk().flat_map(|page| match &page.body {
-            Body::Leaf(entries) => entries.as_slice(),
-            Body::Internal(_) => &[],
         })
     }
 
@@ -175,7 +173,7 @@ impl<E: IndexEntry> Body<E> {
     pub fn outline(&self) -> Vec<&E> {
         match self {
             Body::Leaf(entries) => entries.iter().collect(),
-            Body::Internal(children) => children.iter().flat_map(|child| [child.first(), child.last()]).collect(),
+            Body::Internal(children) => children.iter().flat_map(|child| [&child.first, &child.last]).collect(),
         }
     }
 
@@ -210,69 +208,99 @@ pub async fn load<E: IndexEntry>(
     dir: &TrackDir,
     root: Hash,
     previous: Option<&Arc<Page<E>>>,
+    retain: Retain,
 ) -> Result<Arc<Page<E>>> {
     let stored_before = previous.into_iter().flat_map(Page::walk).filter(|page| page.unwritten.is_none());
-    let mut built: HashMap<Hash, Arc<Page<E>>> = stored_before.map(|page| (page.hash, page.clone())).collect();
-    let mut internal: HashMap<Hash, (Vec<Hash>, Value)> = HashMap::new();
-    let refuse = |cause: String| dir.object("index", root).damaged(cause);
-    let too_deep = || format!("the index is deeper than the limit of {} pages", limits::INDEX_HEIGHT);
-
-    // A page cannot contain its own hash, so there are no cycles; but one page can be named many times.
-    let mut level = BTreeSet::from([root]);
-    for depth in 0.. {
-        level.retain(|hash| !built.contains_key(hash) && !internal.contains_key(hash));
-        if level.is_empty() {
-            break;
-        } else if depth == limits::INDEX_HEIGHT {
-            return Err(refuse(too_deep()));
-        }
-        let fetch = |hash| async move {
-            let parse = |stored: Value| Ok((hash, parse_page::<E>(&stored)?, stored));
-            dir.object("index", hash).load(store, parse).await
-        };
-        let mut fetched = stream::iter(std::mem::take(&mut level)).map(fetch).buffered(store.read_overlap());
-        while let Some((hash, page, stored)) = fetched.try_next().await? {
-            match page {
-                Stored::Leaf(entries) => {
-                    drop(built.insert(hash, Page::checked(dir, hash, Body::Leaf(entries), &stored)))
-                }
-                Stored::Internal(children) => {
-                    level.extend(&children);
-                    internal.insert(hash, (children, stored));
-                }
-            }
-        }
-    }
-
-    let page = assemble(dir, root, &internal, &mut built, 1).filter(|page| page.height <= limits::INDEX_HEIGHT);
-    let page = page.ok_or_else(|| refuse(too_deep()))?;
-    if page.entries.max(page.pages) > limits::INDEX_ENTRIES {
-        return Err(refuse(format!("the index has more entries than the limit of {}", limits::INDEX_ENTRIES)));
+    let built = stored_before.map(|page| (page.hash, page.clone())).collect();
+    let mut loader = Loader { store, dir, root, retain, built };
+    loader.load(BTreeSet::from([root]), 1).await?;
+    let page = loader.built[&root].clone();
+    if page.entries.rows.max(page.pages) > limits::INDEX_ENTRIES {
+        return Err(loader.refuse(format!("the index has more entries than the limit of {}", limits::INDEX_ENTRIES)));
     }
     Ok(page)
 }
 
-fn assemble<E: IndexEntry>(
-    dir: &TrackDir,
-    hash: Hash,
-    internal: &HashMap<Hash, (Vec<Hash>, Value)>,
-    built: &mut HashMap<Hash, Arc<Page<E>>>,
-    depth: u32,
-) -> Option<Arc<Page<E>>> {
-    if let Some(page) = built.get(&hash) {
-        return Some(page.clone());
-    }
-    let (children, stored) = internal.get(&hash).filter(|_| depth < limits::INDEX_HEIGHT)?;
-    let children =
-        children.iter().map(|&child| assemble(dir, child, internal, built, depth + 1)).collect::<Option<_>>()?;
-    let page = Page::checked(dir, hash, Body::Internal(children), stored);
-    built.insert(hash, page.clone());
-    Some(page)
+/// An internal page stays decoded until all below it is loaded, so a level is taken in batches of this many pages.
+const LOAD_BATCH: usize = 256;
+
+struct Loader<'a, E: IndexEntry> {
+    store: &'a Store,
+    dir: &'a TrackDir,
+    root: Hash,
+    retain: Retain,
+    /// A page cannot contain its own hash, so there are no cycles; but one page can be named many times.
+    built: HashMap<Hash, Arc<Page<E>>>,
 }
 
-/// The length of the header of a CBOR array.
+impl<E: IndexEntry> Loader<'_, E> {
+    fn refuse(&self, cause: String) -> Error {
+        self.dir.object("index", self.root).damaged(cause)
+    }
+
+    fn check_depth(&self, depth: u32) -> Result<()> {
+        if depth > limits::INDEX_HEIGHT {
+            return Err(self.refuse(format!("the index is deeper than the limit of {} pages", limits::INDEX_HEIGHT)));
+        }
+        Ok(())
+    }
+
+    /// Builds each of `pages`, with all that is below it.
+    fn load(&mut self, pages: BTreeSet<Hash>, depth: u32) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let mut batch = Vec::new();
+            for hash in pages {
+                if !self.built.contains_key(&hash) {
+                    batch.push(hash);
+                }
+                if batch.len() == LOAD_BATCH {
+                    self.load_batch(std::mem::take(&mut batch), depth).await?;
+                }
+            }
+            if batch.is_empty() { Ok(()) } else { self.load_batch(batch, depth).await }
+        })
+    }
+
+    async fn load_batch(&mut self, batch: Vec<Hash>, depth: u32) -> Result<()> {
+        self.check_depth(depth)?;
+        let (store, dir) = (self.store, self.dir);
+        let fetch = |hash: Hash| async move {
+            let parse = |stored: Value| Ok((hash, parse_page::<E>(&stored)?, stored));
+            dir.object("index", hash).load(store, parse).await
+        };
+        let (mut internal, mut below) = (Vec::new(), BTreeSet::<Hash>::new());
+        let mut fetched = stream::iter(batch).map(fetch).buffered(store.read_overlap());
+        while let Some((hash, page, stored)) = fetched.try_next().await? {
+            match page {
+                Stored::Leaf(entries) => {
+                    self.built.insert(hash, Page::checked(dir, hash, Body::Leaf(entries), &stored, self.retain));
+                }
+                Stored::Internal(children) => {
+                    below.extend(&children);
+                    internal.push((hash, children, stored));
+                }
+            }
+        }
+        self.load(below, depth + 1).await?;
+        for (hash, children, stored) in internal {
+            let children = children.iter().map(|child| self.built[child].clone()).collect();
+            let page = Page::checked(dir, hash, Body::Internal(children), &stored, self.retain);
+            // Pages that were built before make it deeper than the way to them shows.
+            self.check_depth(page.height)?;
+            self.built.insert(hash, page);
+        }
+        Ok(())
+    }
+}
+
+/// The length of the header of a CBOR array that fits into a page.
 pub fn array_header_len(items: usize) -> usize {
-    cbor::encode_as_is(&(items as u64).into()).len()
+    match items {
+        0..24 => 1,
+        24..0x100 => 2,
+        0x100..0x1_0000 => 3,
+        _ => 5,
+    }
 }
 
 /// Cuts `items` into the fewest runs of at most `most`, as even as they can be, larger ones first.

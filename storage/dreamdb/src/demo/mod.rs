@@ -16,6 +16,7 @@ use crate::codec::change::Change;
 use crate::codec::hash::Hash;
 use crate::codec::manifest::Manifest;
 use crate::codec::objects::{Coverage, NewObject, TrackDir};
+use crate::codec::replacement::Replacement;
 use crate::codec::spatial::{Cell, SpatialTrack};
 use crate::codec::tombstones::{self, Tombstones};
 use crate::codec::vector::{Partitioner, floats};
@@ -148,7 +149,7 @@ impl DemoDataset {
                 .extend(sorter.finish(BucketWriter::new(&io, &track, cell, headers.clone(), u64::MAX)).await?.entries);
         }
         io.settle().await?;
-        snapshot.fields[0].apply(&[&change.to_value()]).map_err(Error::usage)?;
+        snapshot.fields[0].apply(&[&Replacement::Listed(change.to_value())]).map_err(Error::usage)?;
         self.commit(tip, Draft::new(&snapshot, &Cutting::NEVER)?, "append").await
     }
 
@@ -156,7 +157,7 @@ impl DemoDataset {
     pub async fn read(&self) -> Result<Vec<Row>> {
         let snapshot = Snapshot::load(&self.store, self.target.read_required().await?.manifest, None).await?;
         let track = only_track(&snapshot)?;
-        let (io, entries) = (TaskIo::for_metadata(&self.store), track.entries().copied().collect::<Vec<_>>());
+        let (io, entries) = (TaskIo::for_metadata(&self.store), track.entries().collect::<Vec<_>>());
         let mut rows: Vec<Row> = Vec::new();
         let collect = |records: Records| {
             rows.extend(records.iter().map(|record| (record.anchor(0), floats(&record.records[8..]))))

@@ -1,7 +1,8 @@
 //! The body of an edit: the revision of one field, or the flush of all hot shards, which applies whole or not at all.
 
+use bytes::Bytes;
 use ciborium::Value;
-use compactd_storage::{Edit, Error, Result};
+use compactd_storage::{Edit, Error, Result, varint};
 
 use crate::codec::cbor::{self, Cbor, Parsed};
 use crate::codec::hash::Hash;
@@ -9,6 +10,9 @@ use crate::codec::hot_shard;
 use crate::codec::manifest::Node;
 use crate::edit::revision::Revision;
 use crate::version::snapshot::Snapshot;
+
+/// No CBOR starts with this byte. The length of the CBOR follows it, then that, and then the appendix of the revisions.
+const HAS_APPENDIX: u8 = 0xff;
 
 pub struct Patch {
     pub revisions: Vec<(Target, Revision)>,
@@ -38,17 +42,24 @@ impl Target {
 
 impl Patch {
     /// One revision is a map, and a flush of all shards a list of those.
-    pub fn encode(self) -> Vec<u8> {
-        let mut revisions = Vec::new();
+    pub fn encode(self) -> Bytes {
+        let (mut revisions, mut appendix) = (Vec::new(), Vec::new());
         for (target, revision) in self.revisions {
-            let mut stored = revision.into_value();
+            let mut stored = revision.into_value(&mut appendix);
             stored.set("field", target.field);
             stored.set("modality", target.modality);
             stored.set("timeline", target.timeline.map_or(Value::Null, Value::from));
             revisions.push(stored);
         }
         let is_list = self.takes_all_shards || revisions.len() != 1;
-        cbor::encode(if is_list { Value::Array(revisions) } else { revisions.remove(0) })
+        let encoded = cbor::encode(if is_list { Value::Array(revisions) } else { revisions.remove(0) });
+        if appendix.is_empty() {
+            return encoded.into();
+        }
+        let mut start = vec![HAS_APPENDIX];
+        varint::put_slice(&mut start, &encoded);
+        appendix.insert(0, start.into());
+        appendix.concat().into()
     }
 
     pub fn of(edit: &Edit) -> Result<Patch> {
@@ -56,7 +67,11 @@ impl Patch {
     }
 
     fn parse(edit: &Edit) -> Parsed<Patch> {
-        let (stored, takes_all_shards) = match cbor::decode(&edit.detail)? {
+        let (encoded, mut appendix) = match edit.detail.strip_prefix(&[HAS_APPENDIX]) {
+            Some(mut rest) => (varint::take_slice(&mut rest).ok_or("it ends early")?, edit.detail.slice_ref(rest)),
+            None => (&edit.detail[..], Bytes::new()),
+        };
+        let (stored, takes_all_shards) = match cbor::decode(encoded)? {
             Value::Array(revisions) => (revisions, true),
             revision => (vec![revision], false),
         };
@@ -72,7 +87,10 @@ impl Patch {
             for key in ["field", "modality", "timeline"] {
                 stored.remove(key);
             }
-            revisions.push((target, Revision::parse(stored)?));
+            revisions.push((target, Revision::parse(stored, &mut appendix)?));
+        }
+        if !appendix.is_empty() {
+            return Err(format!("{} stray bytes follow it", appendix.len()));
         }
         Ok(Patch { revisions, takes_all_shards })
     }

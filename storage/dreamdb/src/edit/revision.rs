@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use ciborium::Value;
 use compactd_storage::{RowAccount, StoredObject, UpkeepKind};
 
@@ -13,8 +14,8 @@ use crate::codec::hash::Hash;
 use crate::codec::hot_shard;
 use crate::codec::manifest::{HEALTH_KEY, Manifest};
 use crate::codec::pages::IndexEntry;
-use crate::codec::scalar::ScalarEntry;
-use crate::codec::spatial::Entry;
+use crate::codec::replacement::Replacement;
+use crate::codec::scalar::Repack;
 use crate::settings::{CONSOLIDATE, FLUSH, RECORD_HEALTH, RETRAIN};
 use crate::version::snapshot::{Content, FieldState};
 
@@ -36,7 +37,7 @@ impl Work {
         rows: RowAccount,
     ) -> Work {
         Work {
-            revision: Revision { change: Some(change.to_value()), ..Revision::default() },
+            revision: Revision { change: Some(Replacement::Listed(change.to_value())), ..Revision::default() },
             cells,
             fragments: change.remove.len(),
             outputs,
@@ -47,7 +48,7 @@ impl Work {
 
 #[derive(Default)]
 pub struct Revision {
-    pub change: Option<Value>,
+    pub change: Option<Replacement>,
     /// Applies only while the field has this Track, or this spatial index.
     pub on_track: Option<Hash>,
     pub under_index: Option<Hash>,
@@ -63,7 +64,13 @@ pub struct Revision {
 }
 
 impl Revision {
-    pub fn into_value(self) -> Value {
+    /// What is too large for a CBOR value goes into `appendix`.
+    pub fn into_value(self, appendix: &mut Vec<Bytes>) -> Value {
+        let change = match self.change {
+            Some(Replacement::Listed(change)) => ("change", Some(change)),
+            Some(Replacement::Packed(repack)) => ("repack", Some(repack.into_value(appendix))),
+            None => ("change", None),
+        };
         let mut stored = cbor::map([]);
         let (index, algorithm) = self.new_index.unzip();
         let (graph, pages) = self.new_graph.unzip();
@@ -76,7 +83,7 @@ impl Revision {
             ("graph", graph),
         ];
         let others = [
-            ("change", self.change),
+            change,
             ("algorithm", algorithm.map(Value::from)),
             ("pages", pages.map(cbor::list)),
             ("health", self.health),
@@ -89,8 +96,13 @@ impl Revision {
         stored
     }
 
-    pub fn parse(mut stored: Value) -> Parsed<Revision> {
-        let (change, health) = (stored.remove("change"), stored.remove("health"));
+    /// Takes its part off the front of `appendix`.
+    pub fn parse(mut stored: Value, appendix: &mut Bytes) -> Parsed<Revision> {
+        let change = match stored.remove("repack") {
+            Some(repack) => Some(Replacement::Packed(Repack::parse(&repack, appendix)?)),
+            None => stored.remove("change").map(Replacement::Listed),
+        };
+        let health = stored.remove("health");
         stored.only_keys(&[
             "on_track",
             "under_index",
@@ -125,11 +137,7 @@ impl Revision {
 
     /// The buckets or packs that it takes out of the field.
     pub fn removed_fragments(&self) -> BTreeSet<Hash> {
-        let fragment = |entry: &Value| {
-            Entry::parse(entry).map(|entry| entry.bucket).or_else(|_| ScalarEntry::parse(entry).map(|entry| entry.pack))
-        };
-        let removed = self.change.as_ref().and_then(|change| change.get_each("remove", fragment).ok());
-        removed.into_iter().flatten().collect()
+        self.change.as_ref().map(Replacement::removed_fragments).unwrap_or_default()
     }
 
     /// The kind of upkeep that made it, if that kind changes the registry.

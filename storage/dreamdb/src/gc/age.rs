@@ -59,10 +59,10 @@ fn recent_versions(inventory: &Inventory, ancestry: &Ancestry, retention: Retent
     }
     let mut recent = HashSet::new();
     for (hash, listed) in inventory.manifests() {
-        if retention.is_recent(listed) {
+        if retention.is_recent(&listed) {
             recent.insert(hash);
         }
-        if retention.is_recent_commit(listed, committed_by.get(&hash).copied().unwrap_or_default()) {
+        if retention.is_recent_commit(&listed, committed_by.get(&hash).copied().unwrap_or_default()) {
             recent.extend(ancestry.predecessors(hash));
         }
     }
@@ -105,7 +105,7 @@ impl Evidence<'_> {
         let tips: Vec<Hash> = branches.iter().map(|root| root.tip).collect();
         let mut reached: Vec<Hash> = self.ancestry.merge_bases(&tips).intersection(recent).copied().collect();
         for root in branches {
-            let written_at = self.inventory.manifest(root.tip).map(|listed| listed.modified).unwrap_or_default();
+            let written_at = self.inventory.manifest(root.tip).map(|object| object.modified()).unwrap_or_default();
             if self.retention.is_recent_jump(root.moved_at, written_at) {
                 reached.push(root.tip);
             }

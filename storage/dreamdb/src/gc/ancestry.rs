@@ -17,8 +17,7 @@ pub struct Ancestry(HashMap<Hash, History>);
 impl Ancestry {
     /// Reads only the Manifests that `known` lacks. They can take a megabyte each.
     pub async fn load(store: &Store, inventory: &Inventory, mut known: Ancestry) -> Result<Ancestry> {
-        let hashes: BTreeSet<Hash> =
-            inventory.manifests().map(|(hash, _)| hash).chain(inventory.trashed_manifests()).collect();
+        let hashes: BTreeSet<Hash> = inventory.stored_manifests().collect();
         known.0.retain(|hash, _| hashes.contains(hash));
         let new: Vec<Hash> = hashes.into_iter().filter(|hash| !known.is_readable(*hash)).collect();
         let load = |hash| async move {

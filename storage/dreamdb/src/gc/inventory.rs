@@ -7,6 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use bytes::Bytes;
 use compactd_storage::{Error, ErrorKind, Key, Listed, Result, Store, Trash};
 
+use super::catalog::{Catalog, Object};
 use super::kinds::{self, Role};
 use crate::codec::hash::Hash;
 use crate::codec::limits;
@@ -16,6 +17,10 @@ use crate::version::refs::{self, Ref};
 
 /// On a disk, the first move of a Ref leaves a file here for good.
 const LOCKS: &str = ".dreamdb-cas-locks/";
+/// Refs of another kind, whose content we do not know.
+const FEDERATION_REFS: &str = "federation-refs/";
+/// Where the objects are that matter although their name is no hash.
+const NAMED_DIRECTORIES: [&str; 4] = ["refs/", LOCKS, FEDERATION_REFS, kinds::NOTES];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RefKind {
@@ -36,15 +41,31 @@ pub struct Root {
     pub moved_at: Duration,
 }
 
+/// What is kept of a listing.
+#[derive(Default)]
+struct Listing {
+    catalog: Catalog,
+    /// What is in the [`NAMED_DIRECTORIES`].
+    named: Vec<Listed>,
+    bytes: u64,
+}
+
+impl Listing {
+    fn add(&mut self, listed: Listed) {
+        self.bytes += listed.bytes;
+        self.catalog.add(&listed, false);
+        if NAMED_DIRECTORIES.iter().any(|directory| listed.key.as_str().starts_with(directory)) {
+            self.named.push(listed);
+        }
+    }
+}
+
 pub struct Inventory {
     /// In the order of their names.
     pub roots: Vec<Root>,
     /// When a Ref was last made, moved or deleted. Only a disk shows a deletion, in the time of a directory.
     pub refs_changed_at: Option<Duration>,
-    listing: Vec<Listed>,
-    positions: HashMap<Hash, Vec<usize>>,
-    /// What is in the trash, under its original name. It counts as stored, but is not part of the listing.
-    trashed: HashMap<Hash, Vec<Listed>>,
+    listing: Listing,
     trash: Trash,
     /// Manifests that count as stored, although they are only planned.
     unwritten: HashMap<Hash, Bytes>,
@@ -59,32 +80,15 @@ impl Inventory {
     pub async fn take(store: &Store, trash: &Trash) -> Result<Inventory> {
         let tips = refs::roots(store).await?;
         let refs_changed_at = store.directory().map(|root| newest_directory(&root.join("refs"))).transpose()?;
-        let listing = store.list_all(kinds::is_own_directory).await?;
-        let mut positions: HashMap<Hash, Vec<usize>> = HashMap::new();
-        for (position, listed) in listing.iter().enumerate() {
-            if let Some(hash) = Hash::from_text(listed.key.file_name()) {
-                positions.entry(hash).or_default().push(position);
-            }
-        }
-        let mut trashed: HashMap<Hash, Vec<Listed>> = HashMap::new();
+        let mut listing = store.gather_all(kinds::is_own_directory, Listing::add).await?;
+        listing.named.sort_by(|left, right| left.key.cmp(&right.key));
         for entry in trash.entries() {
-            let is_back = listing.binary_search_by(|listed| listed.key.cmp(&entry.original)).is_ok();
-            if let Some(hash) = Hash::from_text(entry.original.file_name()).filter(|_| !is_back) {
-                let listed =
-                    Listed { key: entry.original.clone(), bytes: entry.bytes, modified: Duration::ZERO, tag: 0 };
-                trashed.entry(hash).or_default().push(listed);
-            }
+            let listed = Listed { key: entry.original, bytes: entry.bytes, modified: Duration::ZERO, tag: 0 };
+            listing.catalog.add(&listed, true);
         }
-        let trash = trash.clone();
-        let mut inventory = Inventory {
-            roots: Vec::new(),
-            refs_changed_at,
-            listing,
-            positions,
-            trashed,
-            trash,
-            unwritten: HashMap::new(),
-        };
+        listing.catalog.sort();
+        let mut inventory =
+            Inventory { roots: Vec::new(), refs_changed_at, listing, trash: trash.clone(), unwritten: HashMap::new() };
         for (name, tip) in tips {
             if inventory.manifest(tip).is_none() {
                 return Err(
@@ -106,9 +110,9 @@ impl Inventory {
         Ok(inventory)
     }
 
-    /// Only until something is assumed, since that leaves the listing out of order.
     fn find(&self, key: &str) -> Option<&Listed> {
-        self.listing.get(self.listing.binary_search_by(|listed| listed.key.as_str().cmp(key)).ok()?)
+        let named = &self.listing.named;
+        named.get(named.binary_search_by(|listed| listed.key.as_str().cmp(key)).ok()?)
     }
 
     pub fn witness(&self) -> String {
@@ -119,40 +123,59 @@ impl Inventory {
         self.roots.iter().map(|root| root.tip).collect()
     }
 
-    pub fn listing(&self) -> &[Listed] {
-        &self.listing
+    /// The size of all that was listed, the trash included.
+    pub fn bytes(&self) -> u64 {
+        self.listing.bytes
     }
 
-    /// Everything whose name is a hash.
-    pub fn objects(&self) -> impl Iterator<Item = (Hash, &Listed)> {
-        self.listing.iter().filter_map(|listed| Some((Hash::from_text(listed.key.file_name())?, listed)))
+    /// What is in one of the [`NAMED_DIRECTORIES`], in key order.
+    fn below(&self, directory: &str) -> Vec<&Listed> {
+        self.listing.named.iter().filter(|listed| listed.key.as_str().starts_with(directory)).collect()
     }
 
-    pub fn manifests(&self) -> impl Iterator<Item = (Hash, &Listed)> {
-        self.objects().filter(|(_, listed)| Role::of(&listed.key) == Role::Manifest)
+    pub fn federation_refs(&self) -> Vec<&Listed> {
+        self.below(FEDERATION_REFS)
     }
 
-    pub fn trashed_manifests(&self) -> impl Iterator<Item = Hash> {
-        let is_manifest = |copies: &[Listed]| copies.iter().any(|listed| Role::of(&listed.key) == Role::Manifest);
-        self.trashed.iter().filter(move |(_, copies)| is_manifest(copies)).map(|(hash, _)| *hash)
+    /// In key order.
+    pub fn notes(&self) -> Vec<&Listed> {
+        self.below(kinds::NOTES)
+    }
+
+    /// Everything whose name is a hash. What is in the trash counts as stored, under its original name.
+    pub fn catalog(&self) -> &Catalog {
+        &self.listing.catalog
+    }
+
+    /// The same without the trash.
+    pub fn objects(&self) -> impl Iterator<Item = Object<'_>> {
+        self.catalog().all().filter(|object| !object.is_in_trash())
+    }
+
+    pub fn manifests(&self) -> impl Iterator<Item = (Hash, Listed)> {
+        self.objects().filter(|object| object.role() == Role::Manifest).map(|object| (object.hash(), object.listed()))
+    }
+
+    /// Those in the trash too.
+    pub fn stored_manifests(&self) -> impl Iterator<Item = Hash> {
+        self.catalog().all().filter(|object| object.role() == Role::Manifest).map(Object::hash)
     }
 
     /// Every key that ends in `hash`, an outboard's and those in the trash included.
-    pub fn copies(&self, hash: Hash) -> impl Iterator<Item = &Listed> {
-        let listed = self.positions.get(&hash).into_iter().flatten().map(|&position| &self.listing[position]);
-        listed.chain(self.trashed.get(&hash).into_iter().flatten())
+    fn copies(&self, hash: Hash) -> impl Iterator<Item = Object<'_>> {
+        self.catalog().at(self.catalog().positions_of(hash))
     }
 
-    pub fn is_in_trash(&self, hash: Hash, key: &Key) -> bool {
-        self.trashed.get(&hash).is_some_and(|copies| copies.iter().any(|listed| listed.key == *key))
+    fn is_in_trash(&self, hash: Hash, key: &Key) -> bool {
+        self.copies(hash).any(|object| object.is_in_trash() && object.key() == *key)
     }
 
     pub fn is_stored(&self, hash: Hash) -> bool {
-        self.copies(hash).any(|listed| Role::of(&listed.key) != Role::Outboard)
+        self.copies(hash).any(|object| object.role() != Role::Outboard)
     }
 
-    pub fn manifest(&self, hash: Hash) -> Option<&Listed> {
-        self.copies(hash).find(|listed| Role::of(&listed.key) == Role::Manifest)
+    pub fn manifest(&self, hash: Hash) -> Option<Object<'_>> {
+        self.copies(hash).find(|object| object.role() == Role::Manifest)
     }
 
     /// Fetches a metadata object and checks its hash.
@@ -167,7 +190,7 @@ impl Inventory {
     }
 
     fn lock_files(&self) -> impl Iterator<Item = &str> {
-        self.listing.iter().filter_map(|listed| listed.key.as_str().strip_prefix(LOCKS))
+        self.listing.named.iter().filter_map(|listed| listed.key.as_str().strip_prefix(LOCKS))
     }
 
     /// Whether the store shows that a Ref has moved since it was made. Only a disk does.
@@ -186,8 +209,9 @@ impl Inventory {
     pub fn assume_moved(&mut self, name: &str, manifest: &NewObject, now: Duration) {
         let Address { key, hash } = manifest.address.clone();
         if self.manifest(hash).is_none() {
-            self.positions.entry(hash).or_default().push(self.listing.len());
-            self.listing.push(Listed { key, bytes: manifest.bytes.len() as u64, modified: now, tag: 0 });
+            let listed = Listed { key, bytes: manifest.bytes.len() as u64, modified: now, tag: 0 };
+            self.listing.bytes += listed.bytes;
+            self.listing.catalog.insert(&listed);
             self.unwritten.insert(hash, manifest.bytes.clone().into());
         }
         for root in self.roots.iter_mut().filter(|root| root.name == name) {

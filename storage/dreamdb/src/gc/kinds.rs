@@ -7,9 +7,12 @@ use crate::codec::scalar::ScalarType;
 use crate::codec::spatial::{Cell, Modality};
 use crate::codec::{graph, tombstones};
 
+/// Where each deleting run leaves its note.
+pub const NOTES: &str = "compactd/gc/";
+pub const VECTORS: &str = "vectors";
 /// What names an object goes before that object.
 pub const DELETION_ORDER: [&str; 10] =
-    ["manifest", "track", "index", "tombstones", "hot-shard", "bucket", "vectors", "pack", "graph-page", "outboard"];
+    ["manifest", "track", "index", "tombstones", "hot-shard", "bucket", VECTORS, "pack", "graph-page", "outboard"];
 
 /// The starts of the modalities whose items are the user's own bytes.
 const MEDIA: [&str; 5] = ["image.", "audio.", "video.", "array.", "ai.dreamlake.media.video_item."];
@@ -132,7 +135,7 @@ pub fn deletable(key: &Key) -> Option<&'static str> {
         ("track", _) => Some("track"),
         ("index", Spatial | Scalar) => Some("index"),
         ("hot-shard", Spatial | Scalar) => Some("hot-shard"),
-        ("vectors", Spatial) => Some("vectors"),
+        ("vectors", Spatial) => Some(VECTORS),
         ("bucket", Scalar) => Some("pack"),
         ("graph-page", Graph) => Some("graph-page"),
         (cell, Spatial) if Cell::parse(cell).is_ok() => Some("bucket"),

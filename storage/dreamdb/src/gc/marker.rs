@@ -2,18 +2,16 @@
 
 use std::collections::HashSet;
 
-use compactd_storage::{Error, ErrorKind, Listed, Result, Store};
+use compactd_storage::{Error, ErrorKind, Key, Result, Store};
 use futures::{StreamExt, stream};
 
+use super::catalog::Object;
 use super::inventory::Inventory;
 use super::kinds::{self, Role};
 use super::names::{self, BUCKET_START_LEN, Names, Scope};
 use super::scan;
 use crate::codec::hash::Hash;
 use crate::codec::limits;
-
-/// Refs of another kind, whose content we do not know.
-const FEDERATION_REFS: &str = "federation-refs/";
 
 /// Why an object is wanted, which decides what damage below it means.
 #[derive(Clone, Copy, PartialEq)]
@@ -26,50 +24,115 @@ pub enum Need {
     Possible,
 }
 
+/// A set of hashes, which takes a byte for each object of the inventory.
+#[derive(Clone)]
+pub struct Marks<'a> {
+    inventory: &'a Inventory,
+    /// By position. All copies of a hash have the same mark.
+    is_marked: Vec<bool>,
+    unlisted: HashSet<Hash>,
+}
+
+impl<'a> Marks<'a> {
+    fn new(inventory: &'a Inventory) -> Marks<'a> {
+        Marks { inventory, is_marked: vec![false; inventory.catalog().len()], unlisted: HashSet::new() }
+    }
+
+    /// Returns the positions that are newly marked.
+    pub fn insert(&mut self, hash: Hash) -> std::ops::Range<usize> {
+        let positions = self.inventory.catalog().positions_of(hash);
+        if positions.is_empty() {
+            self.unlisted.insert(hash);
+        } else if !self.is_marked[positions.start] {
+            self.is_marked[positions.clone()].fill(true);
+            return positions;
+        }
+        0..0
+    }
+
+    pub fn contains(&self, hash: Hash) -> bool {
+        let first = self.inventory.catalog().positions_of(hash).next();
+        first.map_or_else(|| self.unlisted.contains(&hash), |position| self.is_marked[position])
+    }
+
+    pub fn covers(&self, object: Object) -> bool {
+        self.is_marked[object.position]
+    }
+
+    /// Every copy of each hash.
+    pub fn objects(&self) -> impl Iterator<Item = Object<'a>> {
+        self.inventory.catalog().all().filter(|object| self.covers(*object))
+    }
+
+    /// In order.
+    pub fn hashes(&self) -> Vec<Hash> {
+        let mut hashes = Vec::new();
+        for object in self.objects() {
+            if hashes.last() != Some(&object.hash()) {
+                hashes.push(object.hash());
+            }
+        }
+        hashes.extend(&self.unlisted);
+        hashes.sort_unstable();
+        hashes
+    }
+}
+
 /// Each object is followed once, so the stronger needs have to be marked first.
 pub struct Marker<'a> {
     store: &'a Store,
     inventory: &'a Inventory,
     /// The directories of the fields that have rerank vectors.
     fields_with_vectors: HashSet<&'a str>,
-    marked: HashSet<Hash>,
+    marked: Marks<'a>,
+    /// The positions of the marked objects that have yet to be read.
+    unread: Vec<usize>,
     /// To be marked by [`Marker::finish`].
-    guessed: HashSet<Hash>,
+    guessed: Marks<'a>,
     kept_scopes: HashSet<Scope>,
 }
 
 impl<'a> Marker<'a> {
     pub fn new(store: &'a Store, inventory: &'a Inventory) -> Marker<'a> {
-        let vectors = inventory.listing().iter().filter(|listed| Scope::RerankVectors.contains(&listed.key));
+        let vectors = inventory.objects().filter(|object| object.deletable() == Some(kinds::VECTORS));
+        let fields = vectors.filter_map(|object| object.directory_start().strip_suffix("vectors/"));
         Marker {
             store,
             inventory,
-            fields_with_vectors: vectors.filter_map(|listed| kinds::field_directory(&listed.key)).collect(),
-            marked: HashSet::new(),
-            guessed: HashSet::new(),
+            fields_with_vectors: fields.collect(),
+            marked: Marks::new(inventory),
+            unread: Vec::new(),
+            guessed: Marks::new(inventory),
             kept_scopes: HashSet::new(),
         }
     }
 
     /// Marks `starts` and what they certainly name. What they might name waits for [`Marker::finish`].
     pub async fn mark(&mut self, starts: impl IntoIterator<Item = Hash>, need: Need) -> Result<()> {
-        let mut level: Vec<Hash> = starts.into_iter().collect();
-        while !level.is_empty() {
-            // In a fixed order, so that a simulation replays.
-            level.sort_unstable();
-            let mut reads = Vec::new();
-            for hash in std::mem::take(&mut level) {
-                if self.marked.insert(hash) {
-                    let naming = self.inventory.copies(hash).filter(|listed| self.can_name_others(listed));
-                    reads.extend(naming.map(|listed| read(self.store, self.inventory, hash, listed)));
-                }
+        starts.into_iter().for_each(|hash| self.reach(hash));
+        self.read_reached(need).await
+    }
+
+    fn reach(&mut self, hash: Hash) {
+        for object in self.inventory.catalog().at(self.marked.insert(hash)) {
+            if self.can_name_others(object) {
+                self.unread.push(object.position);
             }
-            let mut results = stream::iter(reads).buffered(self.store.read_overlap());
-            while let Some((listed, names)) = results.next().await {
+        }
+    }
+
+    async fn read_reached(&mut self, need: Need) -> Result<()> {
+        let (store, inventory) = (self.store, self.inventory);
+        while !self.unread.is_empty() {
+            // In a fixed order, so that a simulation replays.
+            self.unread.sort_unstable();
+            let read = |position| read(store, inventory, inventory.catalog().get(position));
+            let mut results = stream::iter(std::mem::take(&mut self.unread)).map(read).buffered(store.read_overlap());
+            while let Some((key, names)) = results.next().await {
                 match names {
-                    Ok(names) => level.extend(self.take_in(listed, names, need)?),
+                    Ok(names) => self.take_in(&key, names, need)?,
                     Err(error) if error.kind() == ErrorKind::Refused && need == Need::Possible => {
-                        self.keep_scope_of(listed, &error.to_string());
+                        self.keep_scope_of(&key, &error.to_string());
                     }
                     Err(error) => return Err(error),
                 }
@@ -80,89 +143,91 @@ impl<'a> Marker<'a> {
 
     /// Notes objects that may be needed.
     pub fn guess(&mut self, hashes: impl IntoIterator<Item = Hash>) {
-        self.guessed.extend(hashes.into_iter().filter(|&hash| self.inventory.is_stored(hash)));
+        for hash in hashes.into_iter().filter(|&hash| self.inventory.is_stored(hash)) {
+            self.guessed.insert(hash);
+        }
     }
 
     /// Notes what may be in use without any Ref leading to it: anchor indexes, federations, and unknown objects.
     pub async fn guess_from_outside(&mut self) -> Result<()> {
         let inventory = self.inventory;
-        for (hash, listed) in inventory.objects() {
-            if matches!(Role::of(&listed.key), Role::AnchorIndex | Role::Unknown) {
-                self.guessed.insert(hash);
+        for object in inventory.objects() {
+            if matches!(object.role(), Role::AnchorIndex | Role::Unknown) {
+                self.guessed.insert(object.hash());
             }
         }
-        for listed in inventory.listing() {
-            if listed.key.as_str().starts_with(FEDERATION_REFS) {
-                let named = scan::hashes_in_object(self.store, listed, |hash| inventory.is_stored(hash)).await?;
-                if named.is_empty() {
-                    self.keep_scope_of(listed, "no hash of a stored object was found in it");
-                }
-                self.guessed.extend(named);
+        for listed in inventory.federation_refs() {
+            let named = scan::hashes_in_object(self.store, listed, |hash| inventory.is_stored(hash)).await?;
+            if named.is_empty() {
+                self.keep_scope_of(&listed.key, "no hash of a stored object was found in it");
             }
+            self.guess(named);
         }
         Ok(())
     }
 
-    pub fn marked(&self) -> &HashSet<Hash> {
+    pub fn marked(&self) -> &Marks<'a> {
         &self.marked
     }
 
     /// Follows the guesses, and returns all that is marked so far.
-    pub async fn finish(&mut self) -> Result<HashSet<Hash>> {
-        while !self.guessed.is_empty() {
-            let guessed = std::mem::take(&mut self.guessed);
-            self.mark(guessed, Need::Possible).await?;
+    pub async fn finish(&mut self) -> Result<Marks<'a>> {
+        loop {
+            let guessed = std::mem::replace(&mut self.guessed, Marks::new(self.inventory));
+            guessed.objects().for_each(|object| self.reach(object.hash()));
+            if self.unread.is_empty() {
+                return Ok(self.marked.clone());
+            }
+            self.read_reached(Need::Possible).await?;
         }
-        Ok(self.marked.clone())
     }
 
-    fn can_name_others(&self, listed: &Listed) -> bool {
-        match Role::of(&listed.key) {
+    fn can_name_others(&self, object: Object) -> bool {
+        match object.role() {
             Role::Leaf | Role::Outboard => false,
             // A bucket can refer to a VectorStorage instead of holding its records. Without one, that saves a request.
-            Role::Bucket => {
-                kinds::field_directory(&listed.key).is_some_and(|field| self.fields_with_vectors.contains(field))
-            }
+            Role::Bucket => self.fields_with_vectors.contains(object.directory_start()),
             _ => true,
         }
     }
 
-    /// Returns the objects that `listed` certainly names.
-    fn take_in(&mut self, listed: &Listed, names: Names, need: Need) -> Result<Vec<Hash>> {
-        let mut certain = names.optional;
-        for (hash, key) in names.required {
+    /// Reaches the objects that the one at `key` certainly names.
+    fn take_in(&mut self, key: &Key, names: Names, need: Need) -> Result<()> {
+        for (hash, named_key) in names.required {
             if need == Need::Current && !self.inventory.is_stored(hash) {
-                return Err(match key {
-                    Some(key) => Error::missing(key),
-                    None => Error::damaged(&listed.key, format!("it names {hash}, which is missing")),
+                return Err(match named_key {
+                    Some(named_key) => Error::missing(named_key),
+                    None => Error::damaged(key, format!("it names {hash}, which is missing")),
                 });
             }
-            certain.push(hash);
+            self.reach(hash);
         }
+        names.optional.into_iter().for_each(|hash| self.reach(hash));
         self.guess(names.guessed);
         if names.is_incomplete {
-            self.keep_scope_of(listed, "its layout is not known");
+            self.keep_scope_of(key, "its layout is not known");
         }
-        Ok(certain)
+        Ok(())
     }
 
-    fn keep_scope_of(&mut self, listed: &Listed, cause: &str) {
-        let scope = Scope::of(&listed.key);
+    fn keep_scope_of(&mut self, key: &Key, cause: &str) {
+        let scope = Scope::of(key);
         if self.kept_scopes.insert(scope.clone()) {
-            tracing::warn!(object = %listed.key, cause, "keeping all that an object could name");
-            let within = self.inventory.objects().filter(|(_, other)| scope.contains(&other.key));
-            self.guessed.extend(within.map(|(hash, _)| hash));
+            tracing::warn!(object = %key, cause, "keeping all that an object could name");
+            for other in self.inventory.objects().filter(|other| scope.contains(&other.key())) {
+                self.guessed.insert(other.hash());
+            }
         }
     }
 }
 
-async fn read<'a>(store: &Store, inventory: &Inventory, hash: Hash, listed: &'a Listed) -> (&'a Listed, Result<Names>) {
-    (listed, names_in(store, inventory, hash, listed).await)
+async fn read(store: &Store, inventory: &Inventory, object: Object<'_>) -> (Key, Result<Names>) {
+    (object.key(), names_in(store, inventory, object).await)
 }
 
-async fn names_in(store: &Store, inventory: &Inventory, hash: Hash, listed: &Listed) -> Result<Names> {
-    let role = Role::of(&listed.key);
-    if role == Role::Bucket && inventory.is_in_trash(hash, &listed.key) {
+async fn names_in(store: &Store, inventory: &Inventory, object: Object<'_>) -> Result<Names> {
+    let (role, listed) = (object.role(), &object.listed());
+    if role == Role::Bucket && object.is_in_trash() {
         // Its entry names the vectors that the SDK writes with it.
         return Ok(Names::default());
     }
@@ -177,5 +242,5 @@ async fn names_in(store: &Store, inventory: &Inventory, hash: Hash, listed: &Lis
         let guessed = scan::hashes_in_object(store, listed, |named| inventory.is_stored(named)).await?;
         return Ok(Names { guessed, is_incomplete: role == Role::Bucket, ..Names::default() });
     }
-    Ok(Names::of(role, &inventory.read(store, &listed.key, hash).await?))
+    Ok(Names::of(role, &inventory.read(store, &listed.key, object.hash()).await?))
 }

@@ -3,12 +3,14 @@
 //! A *version* is a Manifest with all that it names. The *history* is the Manifests that the Refs descend from, which
 //! stay even when their objects go, because a union merge walks all of them.
 //!
-//! [`inventory`] lists the store and [`ancestry`] links its Manifests. [`age`] says which versions were current
-//! lately, with the help of the [`notes`] of earlier runs. The [`marker`] follows the retained versions through the
-//! [`names`] in each object, and what it has not reached is swept, if it is of one of the [`kinds`] that we know.
+//! [`inventory`] lists the store into a [`catalog`], and [`ancestry`] links its Manifests. [`age`] says which versions
+//! were current lately, with the help of the [`notes`] of earlier runs. The [`marker`] follows the retained versions
+//! through the [`names`] in each object, and what it has not reached is swept, if it is of one of the [`kinds`] that we
+//! know.
 
 mod age;
 mod ancestry;
+mod catalog;
 mod inventory;
 mod kinds;
 mod marker;
@@ -18,18 +20,18 @@ mod scan;
 mod trim;
 mod watch;
 
-use std::collections::HashSet;
-
 use async_trait::async_trait;
 use compactd_storage::{
-    Garbage, GarbageObject, HistoryReport, Key, Listed, Preparation, Result, Retention, Search, ShardedJob, Store,
+    Garbage, GarbageList, GarbageObject, HistoryReport, Key, Listed, Preparation, Result, Retention, Search,
+    ShardedJob, Store,
 };
 
 use self::ancestry::Ancestry;
+use self::catalog::Object;
 use self::inventory::Inventory;
 pub use self::kinds::deletable;
 use self::kinds::{DELETION_ORDER, Role};
-use self::marker::{Marker, Need};
+use self::marker::{Marker, Marks, Need};
 use self::notes::{Note, Notes};
 use self::trim::Trim;
 use self::watch::Watch;
@@ -77,7 +79,9 @@ async fn find_unless_damaged(store: &Store, search: Search<'_>) -> Result<Garbag
     let mut marker = Marker::new(store, &inventory);
     let live_bytes = mark_live(store, &inventory, &mut marker).await?;
     marker.mark(tips.clone(), Need::Current).await?;
-    let current = marker.marked().iter().copied().filter(|&hash| inventory.is_stored(hash)).collect();
+    // The watch reads only metadata, so it need not know which of the rest has been seen.
+    let is_metadata = |object: &Object| !matches!(object.role(), Role::Bucket | Role::Leaf | Role::Outboard);
+    let current = marker.marked().objects().filter(is_metadata).map(Object::hash).collect();
     marker.mark(ancestry.nearest(&tips, retention.versions), Need::Earlier).await?;
     marker.mark(ancestry.merge_bases(&tips), Need::Earlier).await?;
     let unpublished = ShardedJob::unpublished_outputs(store).await?;
@@ -86,8 +90,8 @@ async fn find_unless_damaged(store: &Store, search: Search<'_>) -> Result<Garbag
     marker.guess_from_outside().await?;
     let mut kept = marker.finish().await?;
     let ancestors = ancestry.ancestors(tips.iter().copied());
-    let watch = Watch::new(kept.clone(), current, ancestry.nearest(&tips, usize::MAX), ancestors.clone());
-    let undated: Vec<Hash> = ages.undated.difference(&kept).copied().collect();
+    let watch = Watch::new(kept.hashes(), current, ancestry.nearest(&tips, usize::MAX), ancestors.clone());
+    let undated: Vec<Hash> = ages.undated.iter().copied().filter(|&hash| !kept.contains(hash)).collect();
     let undated_versions = undated.len() as u64;
     marker.guess(undated);
     kept = marker.finish().await?;
@@ -97,17 +101,16 @@ async fn find_unless_damaged(store: &Store, search: Search<'_>) -> Result<Garbag
     let hides_parents = ancestors.iter().any(|&hash| inventory.manifest(hash).is_some() && !ancestry.is_readable(hash));
     let mut history = HistoryReport { is_cut, undated_versions, trim: trim.report.clone(), ..HistoryReport::default() };
     for (hash, listed) in inventory.manifests() {
-        if (hides_parents || ancestors.contains(&hash)) && kept.insert(hash) {
+        if (hides_parents || ancestors.contains(&hash)) && !kept.insert(hash).is_empty() {
             history.manifests += 1;
             history.bytes += listed.bytes;
         }
     }
 
-    let mut garbage =
-        Garbage::among(inventory.listing().iter(), sweep(&inventory, &kept, retention), inventory.witness());
-    garbage.kept_bytes = garbage.kept_bytes.saturating_sub(trash.bytes());
+    let objects = sweep(&inventory, &kept, retention);
+    let kept_bytes = (inventory.bytes() - objects.bytes()).saturating_sub(trash.bytes());
     let is_perhaps_next =
-        |(hash, listed): &(Hash, &Listed)| !ancestors.contains(hash) && retention.may_be_under_way(listed);
+        |(hash, listed): &(Hash, Listed)| !ancestors.contains(hash) && retention.may_be_under_way(listed);
     let preparation = BeforeDeleting {
         found_at,
         trim,
@@ -116,11 +119,13 @@ async fn find_unless_damaged(store: &Store, search: Search<'_>) -> Result<Garbag
         outdated_notes: notes.outdated,
     };
     Ok(Garbage {
+        objects,
+        kept_bytes,
         live_bytes,
+        witness: inventory.witness(),
         watch: Some(Box::new(watch)),
         history: Some(history),
         preparation: Some(Box::new(preparation)),
-        ..garbage
     })
 }
 
@@ -135,26 +140,34 @@ async fn mark_live(store: &Store, inventory: &Inventory, marker: &mut Marker<'_>
             marker.mark(manifest.tracks.active.iter().map(|node| node.key.address), Need::Current).await?;
         }
     }
-    let is_live = |hash: &Hash, listed: &Listed| {
-        marker.marked().contains(hash) || tips.contains(hash) || kinds::deletable(&listed.key).is_none()
-    };
-    Ok(inventory.objects().filter(|(hash, listed)| is_live(hash, listed)).map(|(_, listed)| listed.bytes).sum())
+    let mut live = marker.marked().clone();
+    for tip in tips {
+        live.insert(tip);
+    }
+    Ok(inventory
+        .objects()
+        .filter(|object| live.covers(*object) || object.deletable().is_none())
+        .map(Object::bytes)
+        .sum())
 }
 
 /// The objects that may be deleted and are not `kept`, in the order of deletion.
-fn sweep(inventory: &Inventory, kept: &HashSet<Hash>, retention: Retention) -> Vec<GarbageObject> {
-    let is_outboard = |listed: &Listed| Role::of(&listed.key) == Role::Outboard;
-    let may_go = |listed: &Listed| kinds::deletable(&listed.key).is_some() && !retention.is_recent(listed);
-    let mut objects = Vec::new();
-    for (hash, listed) in inventory.objects() {
+fn sweep(inventory: &Inventory, kept: &Marks, retention: Retention) -> GarbageList {
+    let catalog = inventory.catalog();
+    let may_go = |object: Object| object.deletable().is_some() && !retention.is_recent_time(object.modified());
+    let is_garbage = |object: &Object| match object.role() {
+        _ if kept.covers(*object) => false,
         // An outboard has the name of its subject, and stays for as long as that does.
-        let is_garbage = if is_outboard(listed) { inventory.copies(hash).all(may_go) } else { may_go(listed) };
-        if is_garbage && !kept.contains(&hash) {
-            objects.extend(kinds::deletable(&listed.key).map(|kind| GarbageObject::new(listed, kind)));
-        }
-    }
-    objects.sort_by_key(|object| DELETION_ORDER.iter().position(|kind| *kind == object.kind));
-    objects
+        Role::Outboard => catalog.at(catalog.positions_around(object.position)).all(may_go),
+        _ => may_go(*object),
+    };
+    let of_kind = |kind: &'static str| {
+        let objects = inventory.objects().filter(|object| object.deletable() == Some(kind)).filter(is_garbage);
+        let mut positions: Vec<usize> = objects.map(|object| object.position).collect();
+        positions.sort_unstable_by_key(|&position| (catalog.get(position).directory_rank(), position));
+        positions.into_iter().map(move |position| GarbageObject::new(&catalog.get(position).listed(), kind))
+    };
+    DELETION_ORDER.into_iter().flat_map(of_kind).collect()
 }
 
 /// What a deleting run writes first.

@@ -57,7 +57,7 @@ impl Scope {
     pub fn contains(&self, key: &Key) -> bool {
         match self {
             Scope::Below(prefix) => key.as_str().starts_with(prefix),
-            Scope::RerankVectors => kinds::deletable(key) == Some("vectors"),
+            Scope::RerankVectors => kinds::deletable(key) == Some(kinds::VECTORS),
             Scope::Everything => true,
         }
     }

@@ -8,10 +8,9 @@ use compactd_storage::{ErrorKind, Key, Result, Retention, Store, TaskIo, documen
 use serde::{Deserialize, Serialize};
 
 use super::inventory::Inventory;
+use super::kinds::NOTES;
 use crate::codec::hash::Hash;
 use crate::codec::limits;
-
-const DIRECTORY: &str = "compactd/gc/";
 
 /// The store as one deleting run saw it. Manifests are given by their hash as text.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -74,7 +73,7 @@ pub struct Notes {
 impl Notes {
     pub async fn load(store: &Store, inventory: &Inventory, retention: Retention) -> Result<Notes> {
         let mut notes = Notes::default();
-        for listed in inventory.listing().iter().rev() {
+        for listed in inventory.notes().into_iter().rev() {
             let Some(number) = number_of(&listed.key) else { continue };
             notes.last_number = notes.last_number.max(number);
             if notes.old.is_some() {
@@ -115,10 +114,10 @@ impl Notes {
         if is_implied {
             return Ok(None);
         }
-        Ok(Some((Key::new(format!("{DIRECTORY}{:020}.json", self.last_number.saturating_add(1)))?, note)))
+        Ok(Some((Key::new(format!("{NOTES}{:020}.json", self.last_number.saturating_add(1)))?, note)))
     }
 }
 
 fn number_of(key: &Key) -> Option<u64> {
-    key.as_str().strip_prefix(DIRECTORY)?.strip_suffix(".json")?.parse().ok()
+    key.as_str().strip_prefix(NOTES)?.strip_suffix(".json")?.parse().ok()
 }

@@ -16,7 +16,9 @@ use crate::codec::objects::Address;
 use crate::version::refs;
 
 pub struct Watch {
-    named: HashSet<Hash>,
+    /// What the search has retained, in order, and what has been named since.
+    retained: Vec<Hash>,
+    named_since: HashSet<Hash>,
     /// What has been read with all that it leads to, or is in `pending`. A listing is not atomic, so the search may have
     /// seen a commit's Manifest without its Tracks: only the versions that were current before the listing count.
     followed: HashSet<Hash>,
@@ -28,17 +30,22 @@ pub struct Watch {
 }
 
 impl Watch {
-    pub fn new(
-        retained: HashSet<Hash>,
-        current: HashSet<Hash>,
-        earlier: HashSet<Hash>,
-        history: HashSet<Hash>,
-    ) -> Watch {
-        Watch { named: retained, followed: current, pending: Vec::new(), earlier, history }
+    pub fn new(retained: Vec<Hash>, current: HashSet<Hash>, earlier: HashSet<Hash>, history: HashSet<Hash>) -> Watch {
+        Watch { retained, named_since: HashSet::new(), followed: current, pending: Vec::new(), earlier, history }
+    }
+
+    fn is_retained(&self, hash: Hash) -> bool {
+        self.retained.binary_search(&hash).is_ok()
+    }
+
+    fn name(&mut self, hash: Hash) {
+        if !self.is_retained(hash) {
+            self.named_since.insert(hash);
+        }
     }
 
     fn follow(&mut self, address: Address) {
-        self.named.insert(address.hash);
+        self.name(address.hash);
         if self.followed.insert(address.hash) {
             self.pending.push(address);
         }
@@ -65,7 +72,9 @@ impl Watch {
                 self.follow(Address { key: Key::new(key.as_str())?, hash: *hash });
             }
         }
-        self.named.extend(names.required.into_iter().map(|(hash, _)| hash).chain(names.optional));
+        for hash in names.required.into_iter().map(|(hash, _)| hash).chain(names.optional) {
+            self.name(hash);
+        }
         Ok(())
     }
 }
@@ -92,6 +101,12 @@ impl CommitWatch for Watch {
     }
 
     fn names(&self, key: &Key) -> bool {
-        Hash::from_text(key.file_name()).is_some_and(|hash| self.named.contains(&hash) || self.history.contains(&hash))
+        let is_named =
+            |hash| self.is_retained(hash) || self.named_since.contains(&hash) || self.history.contains(&hash);
+        Hash::from_text(key.file_name()).is_some_and(is_named)
+    }
+
+    fn revision(&self) -> Option<usize> {
+        Some(self.named_since.len())
     }
 }

@@ -114,6 +114,9 @@ pub async fn prepare(ground: &Ground<'_>, relatives: &mut Relatives, edits: &[Ed
             continue;
         }
 
+        // The check loads the new indexes again, so it gets their room.
+        drop(revised);
+
         let mut commit = None;
         let is_behind = matches!(errand, Errand::Mirror { is_behind: true, .. });
         if is_behind || trims || draft.is_cut_in_place || (draft.has_changes && !candidates.is_empty()) {

@@ -7,14 +7,13 @@ use compactd_storage::{Error, ErrorKind, Result, RowCount, Store, TaskIo};
 use futures::future::join_all;
 
 use crate::codec::cbor::{self, Cbor, Parsed};
-use crate::codec::change::Change;
 use crate::codec::graph::GraphTrack;
 use crate::codec::hash::Hash;
 use crate::codec::hot_shard;
 use crate::codec::manifest::Manifest;
-use crate::codec::pages::{IndexEntry, count_entries};
-use crate::codec::scalar::{self, ScalarEntry};
-use crate::codec::spatial::Entry;
+use crate::codec::pages::count_entries;
+use crate::codec::replacement::Replacement;
+use crate::codec::scalar;
 use crate::edit::revision::Revision;
 use crate::verify::{self, fragments};
 use crate::version::snapshot::{Content, FieldState, Snapshot};
@@ -26,15 +25,18 @@ pub async fn check_outputs(io: &TaskIo, field: &FieldState, revision: &Revision)
         Content::Spatial(track) => {
             let new_index = revision.new_index.as_ref().map(|(index, _)| *index);
             let track = track.under_index(new_index.or(revision.under_index));
-            for entry in change_of::<Entry>(revision).map_err(Error::refused)?.add {
+            let change = revision.change.as_ref().map(Replacement::of_buckets).transpose().map_err(Error::refused)?;
+            for entry in change.map(|change| change.add).unwrap_or_default() {
                 let stored = fragments::check_bucket(io, &track, &entry).await;
                 stored.objects.into_iter().try_for_each(|(_, outcome)| outcome.map(drop))?;
                 rows += stored.rows;
             }
         }
         Content::Scalar(track) | Content::Overlaid(track) => {
-            let added = change_of::<ScalarEntry>(revision).map_err(Error::refused)?.add;
-            for (pack, entries) in scalar::by_pack(&added) {
+            let change = revision.change.as_ref().map(Replacement::of_packs).transpose().map_err(Error::refused)?;
+            let added = change.map(|change| change.add).unwrap_or_default();
+            let packs = scalar::by_pack(added.refs());
+            for (pack, entries) in packs {
                 rows += fragments::check_pack(io, &track.dir, pack, &entries).await?.1;
             }
         }
@@ -49,10 +51,6 @@ pub async fn check_outputs(io: &TaskIo, field: &FieldState, revision: &Revision)
         }
     }
     Ok(rows)
-}
-
-fn change_of<E: IndexEntry>(revision: &Revision) -> Parsed<Change<E>> {
-    revision.change.as_ref().map_or(Ok(Change { remove: Vec::new(), add: Vec::new() }), Change::parse)
 }
 
 /// What a commit was made from.
@@ -80,7 +78,7 @@ pub async fn check_commit(store: &Store, hash: Hash, intent: &Intent<'_>) -> Res
         Err(error) => return Err(error),
     };
     check_manifest(intent, &manifest).map_err(Error::defect)?;
-    let after = Snapshot::of_manifest(store, hash, Arc::new(manifest), Some(intent.stored)).await?;
+    let after = Snapshot::for_proof(store, hash, Arc::new(manifest), intent.stored).await?;
     let checks = (0..before.fields.len()).map(|position| check_field(store, intent, &after, position));
     let mut defects = Vec::new();
     for (position, outcome) in join_all(checks).await.into_iter().enumerate() {
@@ -147,9 +145,11 @@ async fn check_field(store: &Store, intent: &Intent<'_>, after: &Snapshot, posit
         return Err(Error::refused("the field's spatial index is not that of its buckets"));
     }
     let has_expected_entries = match (&old.content, &new.content) {
-        (Content::Spatial(old), Content::Spatial(new)) => entries_add_up(old.entries(), new.entries(), &revisions),
+        (Content::Spatial(old), Content::Spatial(new)) => {
+            entries_add_up(old.count(), new.count(), &revisions, count_buckets)
+        }
         (Content::Scalar(old) | Content::Overlaid(old), Content::Scalar(new)) => {
-            entries_add_up(old.entries.iter(), new.entries.iter(), &revisions)
+            entries_add_up(old.count, new.count, &revisions, count_packs)
         }
         (Content::Graph(old), Content::Graph(new)) => {
             let asked = revisions.iter().find_map(|revision| revision.new_graph.as_ref());
@@ -165,16 +165,25 @@ async fn check_field(store: &Store, intent: &Intent<'_>, after: &Snapshot, posit
 }
 
 /// Whether the old entries and those added are the new entries and those removed.
-fn entries_add_up<'a, E: IndexEntry + 'a>(
-    old: impl Iterator<Item = &'a E>,
-    new: impl Iterator<Item = &'a E>,
+fn entries_add_up(
+    old: RowCount,
+    new: RowCount,
     revisions: &[&Revision],
+    count_added_and_removed: fn(&Replacement) -> Parsed<(RowCount, RowCount)>,
 ) -> Parsed<bool> {
-    let (mut came, mut went) = (count_entries(old), count_entries(new));
-    for revision in revisions {
-        let change = change_of::<E>(revision)?;
-        came += count_entries(change.add.iter());
-        went += count_entries(change.remove.iter());
+    let (mut came, mut went) = (old, new);
+    for change in revisions.iter().filter_map(|revision| revision.change.as_ref()) {
+        let (added, removed) = count_added_and_removed(change)?;
+        came += added;
+        went += removed;
     }
     Ok(came == went)
+}
+
+fn count_buckets(change: &Replacement) -> Parsed<(RowCount, RowCount)> {
+    change.of_buckets().map(|change| (count_entries(change.add.iter()), count_entries(change.remove.iter())))
+}
+
+fn count_packs(change: &Replacement) -> Parsed<(RowCount, RowCount)> {
+    change.of_packs().map(|change| (scalar::count_entries(change.add.iter()), change.count_removed()))
 }

@@ -156,7 +156,7 @@ async fn assess_cells(io: &TaskIo, options: &Options, track: &SpatialTrack, inde
     sample.iter_mut().for_each(|record| record.vector = unit(&record.vector));
     health.recall = recall(&partitioner, &sample, records);
     if let Partitioner::Lsh(_) = partitioner {
-        let populated = track.entries().map(|entry| entry.cell).collect::<BTreeSet<_>>().len() as f64;
+        let populated = track.cells().count() as f64;
         health.drift =
             Some((1.0 - populated / cells_of_uniform_data(&partitioner, track.layout.dim(), records, wanted)).max(0.0));
     } else if !sample.is_empty() {

@@ -156,7 +156,7 @@ impl UpkeepPlanner {
                 return Ok(());
             }
             Content::Spatial(_) if !described.groups.is_empty() => {
-                let bytes = described.groups.iter().map(Group::bytes).fold(0, u64::saturating_add);
+                let bytes = described.groups.bytes();
                 described.upkeep.push(field_upkeep(RETRAIN, track, bytes, None));
             }
             _ => {}

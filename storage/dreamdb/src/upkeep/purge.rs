@@ -10,7 +10,8 @@ use crate::codec::bucket::Fragments;
 use crate::codec::hash::Hash;
 use crate::codec::hot_shard;
 use crate::codec::manifest::Manifest;
-use crate::codec::scalar::read_pack;
+use crate::codec::objects::TrackDir;
+use crate::codec::scalar::{EntryRef, PackReader};
 use crate::codec::spatial::{Cell, Entry, SpatialTrack};
 use crate::codec::tombstones::{self, Tombstones};
 use crate::settings::PURGE;
@@ -66,7 +67,7 @@ impl Census {
             return Ok(());
         }
         let io = TaskIo::for_metadata(store);
-        for group in &described.groups {
+        for group in described.groups.iter() {
             let mut counts = Vec::new();
             match &field.content {
                 Content::Spatial(track) => {
@@ -79,13 +80,7 @@ impl Census {
                 }
                 Content::Scalar(track) => {
                     for (pack, entries) in track.packs() {
-                        let anchors = async {
-                            Ok(read_pack(&io, &track.dir, pack, &entries)
-                                .await?
-                                .into_iter()
-                                .flat_map(|(_, anchors)| anchors)
-                                .collect())
-                        };
+                        let anchors = pack_anchors(&io, &track.dir, pack, &entries);
                         counts.push(self.count(pack, deleted, anchors).await?);
                     }
                 }
@@ -115,6 +110,14 @@ async fn bucket_anchors(io: &TaskIo, track: &SpatialTrack, entry: Entry) -> Resu
     Fragments::new(io, track, &entries)
         .for_each(|records| anchors.extend(records.iter().map(|record| record.anchor(0))))
         .await?;
+    Ok(anchors)
+}
+
+async fn pack_anchors(io: &TaskIo, dir: &TrackDir, pack: Hash, entries: &[EntryRef<'_>]) -> Result<Vec<u64>> {
+    let (mut reader, mut anchors) = (PackReader::open(io, dir, pack, entries).await?, Vec::new());
+    while let Some(chunk) = reader.next_chunk().await? {
+        anchors.extend(chunk.anchors());
+    }
     Ok(anchors)
 }
 

@@ -80,7 +80,7 @@ pub async fn retrain(
     };
     drop(sample);
 
-    let remove: Vec<Entry> = track.entries().copied().collect();
+    let remove: Vec<Entry> = track.entries().collect();
     let headers = Headers::new(
         &track.layout,
         track.dir.modality(),

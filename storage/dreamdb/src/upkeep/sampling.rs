@@ -31,14 +31,14 @@ pub async fn spread(io: &TaskIo, track: &SpatialTrack, wanted: usize) -> Result<
     let stride = (total / (wanted / RECORDS_PER_READ).max(1) as u64).max(1);
     let (mut windows, mut next) = (Vec::new(), stride / 2);
     for entry in track.entries() {
-        let count = track.layout.records_of(entry);
+        let count = track.layout.records_of(&entry);
         if total <= wanted as u64 {
-            windows.push((*entry, 0, count));
+            windows.push((entry, 0, count));
             continue;
         }
         while next < count {
             let len = count.min(RECORDS_PER_READ as u64);
-            windows.push((*entry, next.min(count - len), len));
+            windows.push((entry, next.min(count - len), len));
             next = next.saturating_add(stride);
         }
         next -= count;
@@ -48,7 +48,7 @@ pub async fn spread(io: &TaskIo, track: &SpatialTrack, wanted: usize) -> Result<
 
 /// The first records of the buckets that start earliest.
 pub async fn oldest(io: &TaskIo, track: &SpatialTrack, wanted: usize) -> Result<Vec<Sampled>> {
-    let mut entries: Vec<Entry> = track.entries().copied().collect();
+    let mut entries: Vec<Entry> = track.entries().collect();
     entries.sort_by_key(|entry| entry.range.start);
     entries.truncate(wanted / 4);
     let each = (4 * wanted / entries.len().max(1)) as u64;

@@ -6,7 +6,7 @@ use super::payload;
 use crate::codec::bucket::BucketCheck;
 use crate::codec::hash::Hash;
 use crate::codec::objects::TrackDir;
-use crate::codec::scalar::{self, ScalarEntry};
+use crate::codec::scalar::{self, EntryRef, RowCounter, Stage, StagedPack};
 use crate::codec::spatial::{Entry, SpatialTrack};
 
 pub struct StoredBucket {
@@ -36,16 +36,35 @@ pub async fn check_bucket(io: &TaskIo, track: &SpatialTrack, entry: &Entry) -> S
 }
 
 /// The bytes that were checked, and the rows.
-pub async fn check_pack(io: &TaskIo, dir: &TrackDir, pack: Hash, entries: &[&ScalarEntry]) -> Result<(u64, RowCount)> {
-    let (address, mut bytes) = (dir.object("bucket", pack), Vec::new());
+pub async fn check_pack(io: &TaskIo, dir: &TrackDir, pack: Hash, entries: &[EntryRef<'_>]) -> Result<(u64, RowCount)> {
+    let address = dir.object("bucket", pack);
     let len = io.store().len_of(&address.key).await?;
     scalar::check_pack_len(&address, len.unwrap_or(0))?;
-    let checked = payload::check(io, &address, len, |_, block| bytes.extend_from_slice(block)).await?;
-    let mut rows = RowCount::default();
+    let (mut stage, mut staging) = (Stage::new(io), Ok(()));
+    let copy = |_, block: &[u8]| {
+        if staging.is_ok() {
+            staging = stage.append(block);
+        }
+    };
+    let checked = payload::check(io, &address, len, copy).await?;
+    staging?;
+
+    let (pack, mut rows) = (StagedPack { address: address.into(), place: 0..stage.len() }, RowCount::default());
+    // In the order of the pack, so that what was spilled is read once.
+    let mut entries = entries.to_vec();
+    entries.sort_unstable_by_key(|entry| entry.get().slice);
     for entry in entries {
-        let anchors = scalar::set_of(entry, &bytes).map_err(|cause| address.damaged(cause))?;
-        entry.check_range(&anchors).map_err(|cause| address.damaged(cause))?;
-        scalar::count_rows(&entry.value, &anchors, &mut rows);
+        let entry = entry.get();
+        let (mut set, counter, mut ends) = (stage.open(&pack, &entry)?, RowCounter::of(entry.value), None);
+        while let Some(chunk) = stage.next_chunk(&mut set).await? {
+            counter.count(chunk.anchors(), &mut rows);
+            if let Some((first, last)) = chunk.ends() {
+                ends = Some((ends.map_or(first, |(first, _)| first), last));
+            }
+        }
+        if let Some((first, last)) = ends {
+            entry.check_range(first, last).map_err(|cause| pack.address.damaged(cause))?;
+        }
     }
     Ok((checked, rows))
 }

@@ -16,7 +16,7 @@ use crate::codec::hash::Hash;
 use crate::codec::hot_shard::{self, HotShard};
 use crate::codec::manifest::{Manifest, Node};
 use crate::codec::objects::{Address, TrackDir};
-use crate::codec::spatial::Entry;
+use crate::codec::spatial::{Entry, SpatialTrack};
 use crate::codec::tombstones::{self, Tombstones};
 use crate::version::snapshot::{Content, FieldState, Snapshot};
 
@@ -30,7 +30,7 @@ const REGISTERED_OBJECTS: [(&str, &str); 5] = [
 ];
 
 pub async fn verify(io: &TaskIo, hash: Hash) -> Result<Verification> {
-    let (store, mut report) = (io.store(), Verification::default());
+    let (store, mut report) = (&io.store().metered(io.meter().clone()), Verification::default());
     let manifest_key = Address::manifest(hash).key;
     let manifest = match manifest::load_checked(store, hash).await {
         Ok((manifest, len)) => report.record(&manifest_key, Ok(len)).map(|()| manifest)?,
@@ -47,7 +47,7 @@ pub async fn verify(io: &TaskIo, hash: Hash) -> Result<Verification> {
         }
         match &field.content {
             Content::Spatial(track) => {
-                let entries: BTreeSet<Entry> = track.entries().copied().collect();
+                let entries = distinct_entries(track);
                 let check = |entry: Entry| async move { fragments::check_bucket(io, track, &entry).await.objects };
                 let mut outcomes = stream::iter(entries).map(check).buffered(store.read_overlap());
                 while let Some(objects) = outcomes.next().await {
@@ -83,6 +83,10 @@ pub async fn verify(io: &TaskIo, hash: Hash) -> Result<Verification> {
         }
     }
     Ok(report)
+}
+
+fn distinct_entries(track: &SpatialTrack) -> Box<dyn Iterator<Item = Entry> + Send + '_> {
+    Box::new(track.cells().flat_map(|cell| BTreeSet::from_iter(track.cell(cell))))
 }
 
 /// The raw graph that a compressed one reranks from, which is its parent in the lineage.
@@ -136,7 +140,7 @@ pub async fn check_index(store: &Store, manifest: &Manifest, field: &FieldState)
     };
     let algorithm = |index: ciborium::Value| index.get("algorithm", Cbor::text).map(str::to_owned);
     let algorithm = Address::new("scalar-index", index).load(store, algorithm).await?;
-    if !track.entries.is_empty() && algorithm.starts_with("dreamdb.btree") != track.root.is_some() {
+    if track.count.rows > 0 && algorithm.starts_with("dreamdb.btree") != track.root.is_some() {
         let address = track.dir.object("track", field.node.key.address);
         return Err(address.damaged(format!("its index does not have the form that {algorithm} needs")));
     }

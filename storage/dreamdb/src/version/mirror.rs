@@ -3,14 +3,13 @@
 //! Its Manifest is always a child of a source Manifest, which it names. The difference between the two is thus the
 //! merges done so far, and is applied to each newer source Manifest as any edit is. Nothing else is stored.
 
-use std::collections::BTreeSet;
-
-use ciborium::Value;
 use compactd_storage::{Error, ErrorKind, Result, Store};
 
 use crate::codec::change::Change;
 use crate::codec::hash::Hash;
 use crate::codec::manifest::Node;
+use crate::codec::replacement::Replacement;
+use crate::codec::scalar::Repack;
 use crate::version::snapshot::{Content, Snapshot};
 
 /// The second Ref as it is now.
@@ -18,7 +17,7 @@ pub struct Mirror {
     pub snapshot: Snapshot,
     /// The source Manifest that it reflects.
     pub source: Hash,
-    merges: Vec<(Node, Vec<Value>)>,
+    merges: Vec<(Node, Vec<Replacement>)>,
 }
 
 impl Mirror {
@@ -30,7 +29,7 @@ impl Mirror {
         known: Option<&Snapshot>,
         previous: Option<&Mirror>,
     ) -> Result<Mirror> {
-        let snapshot = Snapshot::load(store, hash, previous.map(|previous| &previous.snapshot)).await?;
+        let snapshot = Snapshot::load(store, hash, previous.map(|previous| &previous.snapshot).or(known)).await?;
         let Some((_, source)) = snapshot.manifest.mirrored(name).filter(|(mirrored, _)| *mirrored == source_name)
         else {
             let advice = "choose another name for `publish_to`, or delete that Ref";
@@ -60,19 +59,21 @@ impl Mirror {
 }
 
 /// Each change covers a whole group. Only then do both of its sides hold the same records.
-fn differences(original: &Snapshot, compacted: &Snapshot) -> Vec<(Node, Vec<Value>)> {
+fn differences(original: &Snapshot, compacted: &Snapshot) -> Vec<(Node, Vec<Replacement>)> {
     let changed = compacted.fields.iter().filter_map(|after| {
         Some((original.field_like(&after.node).filter(|before| before.node != after.node)?, after))
     });
     let changes = changed.map(|(before, after)| {
         let changes = match (&before.content, &after.content) {
             (Content::Spatial(before), Content::Spatial(after)) => {
-                let cells: BTreeSet<_> = before.entries().map(|entry| entry.cell).collect();
-                let changes = cells.into_iter().map(|cell| Change { remove: before.cell(cell), add: after.cell(cell) });
-                changes.filter(|change| change.remove != change.add).map(|change| change.to_value()).collect()
+                let changes = before.cells().map(|cell| Change { remove: before.cell(cell), add: after.cell(cell) });
+                changes
+                    .filter(|change| change.remove != change.add)
+                    .map(|change| Replacement::Listed(change.to_value()))
+                    .collect()
             }
             (Content::Scalar(before), Content::Scalar(after)) => {
-                vec![Change { remove: before.entries.clone(), add: after.entries.clone() }.to_value()]
+                vec![Replacement::Packed(Repack::new(before.entries(), after.entries().collect()))]
             }
             _ => Vec::new(),
         };

@@ -3,17 +3,16 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use ciborium::Value;
 use compactd_storage::{Error, ErrorKind, Result, Store};
 use futures::future::try_join_all;
 
 use crate::codec::cbor::{Cbor, Parsed};
-use crate::codec::change::Change;
 use crate::codec::graph::{GraphTrack, is_fresh_graph};
 use crate::codec::hash::Hash;
 use crate::codec::manifest::{Manifest, Node};
 use crate::codec::objects::Address;
-use crate::codec::pages::{IndexEntry, Page};
+use crate::codec::pages::{Page, Retain};
+use crate::codec::replacement::Replacement;
 use crate::codec::scalar::{ScalarTrack, ScalarType};
 use crate::codec::spatial::{Layout, Modality, SpatialTrack};
 
@@ -74,7 +73,7 @@ impl Snapshot {
             Some(previous) => previous.manifest.clone(),
             None => Arc::new(Manifest::load(store, hash).await?),
         };
-        Snapshot::load_fields(store, hash, manifest, previous, on_denial).await
+        Snapshot::load_fields(store, hash, manifest, previous, on_denial, Retain::Entries).await
     }
 
     /// As [`Snapshot::load`], for a Manifest that has been read.
@@ -84,7 +83,17 @@ impl Snapshot {
         manifest: Arc<Manifest>,
         previous: Option<&Snapshot>,
     ) -> Result<Snapshot> {
-        Snapshot::load_fields(store, hash, manifest, previous, OnDenial::Fail).await
+        Snapshot::load_fields(store, hash, manifest, previous, OnDenial::Fail, Retain::Entries).await
+    }
+
+    /// As [`Snapshot::of_manifest`], but only the counts and the flaws of its indexes may be relied on.
+    pub async fn for_proof(
+        store: &Store,
+        hash: Hash,
+        manifest: Arc<Manifest>,
+        previous: &Snapshot,
+    ) -> Result<Snapshot> {
+        Snapshot::load_fields(store, hash, manifest, Some(previous), OnDenial::Fail, Retain::Counts).await
     }
 
     async fn load_fields(
@@ -93,13 +102,14 @@ impl Snapshot {
         manifest: Arc<Manifest>,
         previous: Option<&Snapshot>,
         on_denial: OnDenial,
+        retain: Retain,
     ) -> Result<Snapshot> {
         let load_field = async |node: &Node| {
             let before = previous.and_then(|previous| previous.field_like(node)).filter(|before| !before.is_revised);
             let was_refused =
                 before.is_some_and(|before| before.node == *node && matches!(before.content, Content::Refused(_)));
             let may_refuse = on_denial == OnDenial::RefuseField || was_refused;
-            let content = match load_content(store, (hash, &manifest), node, before).await {
+            let content = match load_content(store, (hash, &manifest), node, before, retain).await {
                 Err(error) if error.kind() == ErrorKind::Refused => Content::Refused(error),
                 Err(error) if error.is_denial() && may_refuse => Content::Refused(error),
                 loaded => loaded?,
@@ -145,23 +155,22 @@ impl FieldState {
     pub fn fragments(&self) -> BTreeSet<Hash> {
         match &self.content {
             Content::Spatial(track) => track.entries().map(|entry| entry.bucket).collect(),
-            Content::Scalar(track) | Content::Overlaid(track) => track.entries.iter().map(|entry| entry.pack).collect(),
+            Content::Scalar(track) | Content::Overlaid(track) => track.entries().map(|entry| entry.pack).collect(),
             _ => BTreeSet::new(),
         }
     }
 
-    /// Applies each encoded [`Change`] whose inputs are still there, and says which those were.
-    pub fn apply(&mut self, changes: &[&Value]) -> Parsed<Vec<bool>> {
-        fn parse<E: IndexEntry>(changes: &[&Value]) -> Parsed<Vec<Change<E>>> {
-            changes.iter().map(|change| Change::parse(change)).collect()
-        }
+    /// Applies each change whose inputs are still there, and says which those were.
+    pub fn apply(&mut self, changes: &[&Replacement]) -> Parsed<Vec<bool>> {
         let (content, applied) = match &self.content {
             Content::Spatial(track) => {
-                let (track, applied) = track.apply(&parse(changes)?);
+                let changes: Vec<_> = changes.iter().map(|change| change.of_buckets()).collect::<Parsed<_>>()?;
+                let (track, applied) = track.apply(&changes);
                 (Content::Spatial(Arc::new(track)), applied)
             }
             Content::Scalar(track) => {
-                let (track, applied) = track.apply(&parse(changes)?);
+                let changes: Vec<_> = changes.iter().map(|change| change.of_packs()).collect::<Parsed<_>>()?;
+                let (track, applied) = track.apply(&changes);
                 (Content::Scalar(Arc::new(track)), applied)
             }
             _ => return Ok(vec![false; changes.len()]),
@@ -178,6 +187,7 @@ async fn load_content(
     (hash, manifest): (Hash, &Manifest),
     node: &Node,
     before: Option<&FieldState>,
+    retain: Retain,
 ) -> Result<Content> {
     let (modality, track) = (node.key.modality.as_str(), node.key.address);
     let damaged = |cause| Address::manifest(hash).damaged(cause);
@@ -204,7 +214,8 @@ async fn load_content(
         let dir = node.dir().map_err(damaged)?;
         let stored = dir.load_track(store, track, Some(node.coverage)).await?;
         let loaded =
-            SpatialTrack::load(store, dir, layout.under_index(spatial_index), &stored, before.map(Arc::as_ref)).await?;
+            SpatialTrack::load(store, dir, layout.under_index(spatial_index), &stored, before.map(Arc::as_ref), retain)
+                .await?;
         return Ok(Content::Spatial(Arc::new(loaded)));
     }
 
@@ -227,7 +238,9 @@ async fn load_content(
     if stored.index.get("form", Cbor::text) == Ok("hot-overlay-v1") {
         let base = stored.check_coverage(None).and_then(|()| stored.index.get("base_track", Cbor::address));
         let base = dir.load_track(store, base.map_err(|cause| stored.address.damaged(cause))?, None).await?;
-        return Ok(Content::Overlaid(Arc::new(ScalarTrack::load(store, dir, value_type, &base, before).await?)));
+        return Ok(Content::Overlaid(Arc::new(
+            ScalarTrack::load(store, dir, value_type, &base, before, retain).await?,
+        )));
     }
-    Ok(Content::Scalar(Arc::new(ScalarTrack::load(store, dir, value_type, &stored, before).await?)))
+    Ok(Content::Scalar(Arc::new(ScalarTrack::load(store, dir, value_type, &stored, before, retain).await?)))
 }

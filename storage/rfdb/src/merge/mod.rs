@@ -115,7 +115,7 @@ pub async fn fold(task: &Task, io: &TaskIo, entropy: &Entropy) -> Result<Edit> {
         counts: counts.map(|(name, count)| (name.to_owned(), count)).into(),
         rows: Some(account),
         outputs: staged,
-        detail: json::encode(&folded)?,
+        detail: json::encode(&folded)?.into(),
     })
 }
 

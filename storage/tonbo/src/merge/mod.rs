@@ -83,7 +83,7 @@ pub async fn execute(task: &Task, io: &TaskIo, options: &Options) -> Result<Edit
         counts: Default::default(),
         rows: Some(rows),
         outputs: objects,
-        detail: replacement.encode()?,
+        detail: replacement.encode()?.into(),
     })
 }
 

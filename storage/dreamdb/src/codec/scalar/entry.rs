@@ -1,9 +1,10 @@
 //! Scalar types and their index entries.
 
-use std::sync::Arc;
+use std::borrow::Cow;
+use std::ops::Range;
 
+use bytes::Bytes;
 use ciborium::Value;
-use roaring::RoaringTreemap;
 
 use crate::codec::cbor::{self, Cbor, Parsed};
 use crate::codec::hash::Hash;
@@ -55,32 +56,85 @@ impl ScalarType {
     }
 }
 
+/// The sort key of a string that [`ScalarType::sort_key`] has accepted.
+pub(super) fn text_key(encoded: &[u8]) -> Cow<'_, [u8]> {
+    match encoded {
+        [0x60..0x78, text @ ..] | [0x78, _, text @ ..] | [0x79, _, _, text @ ..] | [0x7a, _, _, _, _, text @ ..] => {
+            Cow::Borrowed(text)
+        }
+        _ => Cow::Owned(ScalarType::String.sort_key(encoded).unwrap_or_default()),
+    }
+}
+
 /// Fields are in the order that the SDK sorts entries of one sort key by.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ScalarEntry {
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ScalarEntry<V = Bytes> {
     /// The value's CBOR.
-    pub value: Arc<[u8]>,
+    pub value: V,
     pub range: Coverage,
     pub pack: Hash,
     /// The offset and length of the anchor set, unless it is the whole object.
     pub slice: Option<(u64, u64)>,
 }
 
+pub type BorrowedEntry<'a> = ScalarEntry<&'a [u8]>;
+
+/// Stands for an entry in an edit, so what goes into it must never change.
+pub type Digest = [u8; 16];
+
+pub(super) fn fingerprint_of(digest: &Digest) -> u64 {
+    u128::from_le_bytes(*digest) as u64
+}
+
 impl ScalarEntry {
+    pub fn borrowed(&self) -> BorrowedEntry<'_> {
+        ScalarEntry { value: &self.value[..], range: self.range, pack: self.pack, slice: self.slice }
+    }
+}
+
+impl BorrowedEntry<'_> {
+    pub fn owned(&self) -> ScalarEntry {
+        ScalarEntry { value: Bytes::copy_from_slice(self.value), range: self.range, pack: self.pack, slice: self.slice }
+    }
+
+    pub fn digest(&self) -> Digest {
+        let (offset, len) = self.slice.unwrap_or_default();
+        let numbers =
+            [self.range.start, self.range.end, self.slice.is_some().into(), offset, len].map(u64::to_le_bytes);
+        let hash = Hash::of(&[&self.pack.0, numbers.as_flattened(), self.value].concat());
+        std::array::from_fn(|position| hash.0[position])
+    }
+
+    /// The entry as an index has it.
+    pub fn to_cbor(&self) -> Value {
+        let mut items = vec![self.value.into(), self.range.start.into(), self.range.end.into(), self.pack.into()];
+        items.extend(self.slice.into_iter().flat_map(|(offset, len)| [offset.into(), len.into()]));
+        Value::Array(items)
+    }
+
+    /// Where its anchor set is in a pack of that length.
+    pub fn place_in(&self, pack_len: u64) -> Parsed<Range<u64>> {
+        let (offset, len) = self.slice.unwrap_or((0, pack_len));
+        let end = offset.checked_add(len).filter(|end| *end <= pack_len);
+        Ok(offset..end.ok_or("an entry points past the end of the pack")?)
+    }
+
     /// A read skips the entries whose range it does not touch.
-    pub fn check_range(&self, anchors: &RoaringTreemap) -> Parsed<()> {
-        match anchors.min().zip(anchors.max()) {
-            Some((first, last)) if !self.range.contains(Coverage::of_anchors(first, last)) => {
-                Err(format!("the anchors {first} to {last} leave their entry's range {}", self.range))
-            }
-            _ => Ok(()),
+    pub fn check_range(&self, first: u64, last: u64) -> Parsed<()> {
+        if self.range.contains(Coverage::of_anchors(first, last)) {
+            return Ok(());
         }
+        Err(format!("the anchors {first} to {last} leave their entry's range {}", self.range))
     }
 }
 
 const PAGE_KEYS: [&str; 4] = ["type", "level", "entries", "algorithm"];
 
 impl IndexEntry for ScalarEntry {
+    fn fingerprint(&self) -> u64 {
+        fingerprint_of(&self.borrowed().digest())
+    }
+
     fn range(&self) -> Coverage {
         self.range
     }
@@ -92,7 +146,7 @@ impl IndexEntry for ScalarEntry {
             other => return Err(format!("an entry has {} elements, not four or six", other.len())),
         };
         Ok(ScalarEntry {
-            value: value.blob()?.into(),
+            value: Bytes::copy_from_slice(value.blob()?),
             range: Coverage::parse(start, end)?,
             pack: pack.address()?,
             slice,
@@ -100,10 +154,7 @@ impl IndexEntry for ScalarEntry {
     }
 
     fn to_value(&self) -> Value {
-        let mut items =
-            vec![self.value.as_ref().into(), self.range.start.into(), self.range.end.into(), self.pack.into()];
-        items.extend(self.slice.into_iter().flat_map(|(offset, len)| [offset.into(), len.into()]));
-        Value::Array(items)
+        self.borrowed().to_cbor()
     }
 
     fn parse_leaf(page: &Value) -> Parsed<Vec<ScalarEntry>> {

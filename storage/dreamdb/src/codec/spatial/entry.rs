@@ -1,6 +1,7 @@
 //! Cells, and the index entries that name their buckets.
 
 use std::fmt;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use ciborium::Value;
 
@@ -30,6 +31,11 @@ impl Cell {
         }
     }
 
+    /// How many digits it has.
+    pub fn len(self) -> u32 {
+        self.len.into()
+    }
+
     pub fn number(self) -> u64 {
         self.digits >> (64 - self.len)
     }
@@ -50,11 +56,6 @@ pub struct Entry {
     pub bucket: Hash,
     /// The VectorStorage with the exact vectors for reranking.
     pub vectors: Option<Hash>,
-}
-
-/// The entries of `cell` among entries in cell order.
-pub fn of_cell(entries: &[Entry], cell: Cell) -> &[Entry] {
-    &entries[entries.partition_point(|entry| entry.cell < cell)..entries.partition_point(|entry| entry.cell <= cell)]
 }
 
 impl Entry {
@@ -94,6 +95,10 @@ impl Entry {
 const PAGE_KEYS: [&str; 5] = ["type", "t_max", "t_min", "entries", "modality"];
 
 impl IndexEntry for Entry {
+    fn fingerprint(&self) -> u64 {
+        BuildHasherDefault::<DefaultHasher>::new().hash_one(self)
+    }
+
     fn range(&self) -> Coverage {
         self.range
     }
@@ -131,9 +136,9 @@ impl IndexEntry for Entry {
         for (listed, child) in page.get("entries", Cbor::items)?.iter().zip(children) {
             let [start, end, _, entries, first, last] = listed.items()? else { continue };
             let is_true = Coverage::parse(start, end)?.contains(child.coverage)
-                && entries.uint()? == child.entries
-                && Cell::parse(first.text()?)? <= child.first().cell
-                && Cell::parse(last.text()?)? >= child.last().cell;
+                && entries.uint()? == child.entries.rows
+                && Cell::parse(first.text()?)? <= child.first.cell
+                && Cell::parse(last.text()?)? >= child.last.cell;
             if !is_true {
                 return Err(format!("what the page says of its child {} is not what that holds", child.hash));
             }

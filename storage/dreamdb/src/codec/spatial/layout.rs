@@ -1,5 +1,7 @@
 //! The sizes of a field's buckets, known from its modality and its compressor without reading a bucket.
 
+use std::borrow::Borrow;
+
 use compactd_storage::{Result, Store};
 
 use super::entry::Entry;
@@ -95,13 +97,14 @@ impl Layout {
         entry.bytes.saturating_sub(self.header_len as u64) / self.record_len as u64
     }
 
-    pub fn records_of_all<'a>(&self, entries: impl IntoIterator<Item = &'a Entry>) -> u64 {
-        entries.into_iter().map(|entry| self.records_of(entry)).fold(0, u64::saturating_add)
+    pub fn records_of_all(&self, entries: impl IntoIterator<Item = impl Borrow<Entry>>) -> u64 {
+        entries.into_iter().map(|entry| self.records_of(entry.borrow())).fold(0, u64::saturating_add)
     }
 
     /// The length of the entry's VectorStorage, if it has one.
     pub fn vectors_len(&self, entry: &Entry) -> Option<u64> {
+        entry.vectors?;
         let vectors = self.records_of(entry).saturating_mul(self.vector_len as u64);
-        entry.vectors.map(|_| vectors.saturating_add(Layout::VECTORS_HEADER_LEN as u64))
+        Some(vectors.saturating_add(Layout::VECTORS_HEADER_LEN as u64))
     }
 }

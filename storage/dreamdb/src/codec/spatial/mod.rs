@@ -1,21 +1,23 @@
 //! Bucketed embedding fields: a Track of entries, each naming a bucket of one cell.
 
 mod entry;
+mod groups;
 mod layout;
+mod list;
 mod tree;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ciborium::Value;
-use compactd_policy::{Fragment, Group};
-use compactd_storage::{Error, Result, Store, is_planted};
+use compactd_storage::{Error, Result, RowCount, Store, is_planted};
 
+use self::list::EntryList;
 use crate::codec::cbor::{self, Cbor, Parsed};
 use crate::codec::change::Change;
 use crate::codec::hash::Hash;
 use crate::codec::objects::{Coverage, NewObject, StoredTrack, TrackDir};
-use crate::codec::pages::{self, IndexEntry, Page};
+use crate::codec::pages::{self, IndexEntry, Page, Retain};
 
 pub use entry::{Cell, Entry};
 pub use layout::{Layout, Modality};
@@ -32,8 +34,19 @@ pub struct SpatialTrack {
 /// Either way the entries are in order of cell and start.
 #[derive(Clone)]
 enum Index {
-    Inline(Vec<Entry>),
+    Inline(Arc<EntryList>),
     Paged { root: Arc<Page<Entry>>, fanout: u64 },
+}
+
+impl Index {
+    fn inline(mut entries: Vec<Entry>) -> Index {
+        sort(&mut entries);
+        Index::Inline(Arc::new(EntryList::pack(&entries)))
+    }
+}
+
+fn coverage(list: &EntryList) -> Option<Coverage> {
+    list.iter().map(|entry| entry.range).reduce(Coverage::join)
 }
 
 fn sort(entries: &mut [Entry]) {
@@ -47,26 +60,28 @@ impl SpatialTrack {
         layout: Layout,
         track: &StoredTrack,
         previous: Option<&SpatialTrack>,
+        retain: Retain,
     ) -> Result<SpatialTrack> {
         let (stored, damaged) = (&track.index, |cause| track.address.damaged(cause));
         let index = if let Some(entries) = stored.as_array() {
-            let mut entries = entries.iter().map(Entry::parse).collect::<Parsed<Vec<_>>>().map_err(damaged)?;
-            sort(&mut entries);
-            Index::Inline(entries)
+            Index::inline(entries.iter().map(Entry::parse).collect::<Parsed<_>>().map_err(damaged)?)
         } else {
             let (root, fanout) = parse_paged(stored).map_err(damaged)?;
-            let root = pages::load(store, &dir, root, previous.and_then(SpatialTrack::root)).await?;
+            let root = pages::load(store, &dir, root, previous.and_then(SpatialTrack::root), retain).await?;
             // A merge carries most pages over, so it would not mend this.
             if let Some(flaw) = &root.flaw {
                 return Err(flaw.clone());
             }
-            if stored.get("total_items", Cbor::uint) != Ok(root.entries) {
-                return Err(damaged(format!("`total_items` is not the {} entries that the pages hold", root.entries)));
+            if stored.get("total_items", Cbor::uint) != Ok(root.entries.rows) {
+                return Err(damaged(format!(
+                    "`total_items` is not the {} entries that the pages hold",
+                    root.entries.rows
+                )));
             }
             Index::Paged { root, fanout }
         };
         let summary = match &index {
-            Index::Inline(entries) => track.check_coverage(pages::coverage(entries)),
+            Index::Inline(list) => track.check_coverage(coverage(list)),
             Index::Paged { root, fanout } if tree::widest(root) > *fanout => {
                 Err(format!("a page has more children than the `fanout` of {fanout}"))
             }
@@ -78,7 +93,7 @@ impl SpatialTrack {
     /// A Track without entries, for buckets of the same field that are to name `spatial_index`.
     pub fn under_index(&self, spatial_index: Option<Hash>) -> SpatialTrack {
         let layout = self.layout.under_index(spatial_index);
-        SpatialTrack { dir: self.dir.clone(), layout, index: Index::Inline(Vec::new()), flaw: None }
+        SpatialTrack { dir: self.dir.clone(), layout, index: Index::inline(Vec::new()), flaw: None }
     }
 
     pub fn root(&self) -> Option<&Arc<Page<Entry>>> {
@@ -88,39 +103,38 @@ impl SpatialTrack {
         }
     }
 
-    pub fn entries(&self) -> Box<dyn Iterator<Item = &Entry> + Send + '_> {
-        match &self.index {
-            Index::Inline(entries) => Box::new(entries.iter()),
-            Index::Paged { root, .. } => Box::new(root.iter()),
+    pub fn entries(&self) -> impl Iterator<Item = Entry> + Send {
+        let lists: Vec<&EntryList> = match &self.index {
+            Index::Inline(list) => vec![list],
+            Index::Paged { root, .. } => root.walk().map(|page| &page.list).collect(),
+        };
+        lists.into_iter().flat_map(EntryList::iter)
+    }
+
+    /// A count that two Tracks share only if they hold the same entries.
+    pub fn count(&self) -> RowCount {
+        if let Some(root) = self.root() {
+            return root.entries;
         }
+        let mut count = RowCount::default();
+        self.entries().for_each(|entry| count.add_row(entry.fingerprint()));
+        count
+    }
+
+    /// The cells that have entries, in order.
+    pub fn cells(&self) -> impl Iterator<Item = Cell> + Send {
+        let mut previous = None;
+        self.entries().map(|entry| entry.cell).filter(move |&cell| previous.replace(cell) != Some(cell))
     }
 
     /// A cell's entries, in the order of its group's fragments.
     pub fn cell(&self, cell: Cell) -> Vec<Entry> {
+        let mut found = Vec::new();
         match &self.index {
-            Index::Inline(entries) => entry::of_cell(entries, cell).to_vec(),
-            Index::Paged { root, .. } => tree::cell(root, cell),
+            Index::Inline(list) => found.extend(list.of_cell(cell)),
+            Index::Paged { root, .. } => tree::find_cell(root, cell, &mut found),
         }
-    }
-
-    pub fn groups(&self) -> Vec<Group> {
-        let mut groups: Vec<Group> = Vec::new();
-        let mut current = None;
-        for entry in self.entries() {
-            if current.replace(entry.cell) != Some(entry.cell) {
-                groups.push(Group {
-                    key: entry.cell.to_string(),
-                    fragments: Vec::new(),
-                    capacity: self.layout.capacity(),
-                });
-            }
-            let size = entry.bytes.saturating_sub(self.layout.header_len as u64);
-            let bytes = entry.bytes.saturating_add(self.layout.vectors_len(entry).unwrap_or(0));
-            let fragment =
-                Fragment { size, span: entry.range.span(), identity: entry.bucket.identity(), bytes, is_held: false };
-            groups.last_mut().into_iter().for_each(|group| group.fragments.push(fragment));
-        }
-        groups
+        found
     }
 
     /// The Track after each change whose inputs it still has, and which those were.
@@ -142,15 +156,13 @@ impl SpatialTrack {
         cells.values_mut().for_each(|entries| sort(entries));
 
         let index = match &self.index {
-            Index::Inline(entries) => {
-                let untouched = entries.iter().filter(|entry| !cells.contains_key(&entry.cell));
-                let mut entries: Vec<Entry> = untouched.chain(cells.values().flatten()).copied().collect();
-                sort(&mut entries);
-                Index::Inline(entries)
+            Index::Inline(list) => {
+                let untouched = list.iter().filter(|entry| !cells.contains_key(&entry.cell));
+                Index::inline(untouched.chain(cells.values().flatten().copied()).collect())
             }
             Index::Paged { root, fanout } => match tree::replace_cells(self.dir.modality(), root, &cells) {
                 Some(root) => Index::Paged { fanout: tree::widest(&root).max(*fanout), root },
-                None => Index::Inline(Vec::new()),
+                None => Index::inline(Vec::new()),
             },
         };
         (SpatialTrack { dir: self.dir.clone(), layout: self.layout, index, flaw: None }, applied)
@@ -163,9 +175,9 @@ impl SpatialTrack {
     pub fn encode(&self, unwritten: &mut Vec<NewObject>) -> (Value, Option<Coverage>) {
         let (root, fanout) = match &self.index {
             Index::Paged { root, fanout } => (root, *fanout),
-            Index::Inline(entries) => {
-                let written = entries.iter().skip(usize::from(is_planted("index-drops-entry")));
-                return (cbor::list(written.map(Entry::to_value)), pages::coverage(entries));
+            Index::Inline(list) => {
+                let written = list.iter().skip(usize::from(is_planted("index-drops-entry")));
+                return (cbor::list(written.map(|entry| entry.to_value())), coverage(list));
             }
         };
         unwritten.extend(root.unwritten(&self.dir));
@@ -174,7 +186,7 @@ impl SpatialTrack {
             ("root", root.hash.into()),
             ("fanout", fanout.into()),
             ("page_count", root.pages.into()),
-            ("total_items", root.entries.into()),
+            ("total_items", root.entries.rows.into()),
             ("tree_height", root.height.into()),
         ]);
         (index, Some(root.coverage))

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ciborium::Value;
 
-use super::entry::{Cell, Entry, of_cell};
+use super::entry::{Cell, Entry};
 use crate::codec::cbor;
 use crate::codec::pages::{Body, Page, split_evenly};
 
@@ -15,30 +15,32 @@ const MAX_CHILDREN: usize = 256;
 
 type Tree = Arc<Page<Entry>>;
 
-pub fn cell(page: &Tree, wanted: Cell) -> Vec<Entry> {
-    match &page.body {
-        Body::Leaf(entries) => of_cell(entries, wanted).to_vec(),
-        Body::Internal(children) => {
-            let candidates = &children[children.partition_point(|child| child.last().cell < wanted)..];
-            candidates
-                .iter()
-                .take_while(|child| child.first().cell <= wanted)
-                .flat_map(|child| cell(child, wanted))
-                .collect()
-        }
+/// Adds the entries of the cell `wanted` to `found`.
+pub fn find_cell(page: &Tree, wanted: Cell, found: &mut Vec<Entry>) {
+    found.extend(page.list.of_cell(wanted));
+    let candidates = &page.children[page.children.partition_point(|child| child.last.cell < wanted)..];
+    for child in candidates.iter().take_while(|child| child.first.cell <= wanted) {
+        find_cell(child, wanted, found);
     }
 }
 
 pub fn widest(root: &Tree) -> u64 {
-    root.walk().map(|page| page.children().len() as u64).max().unwrap_or(0)
+    root.walk().map(|page| page.children.len() as u64).max().unwrap_or(0)
 }
 
 fn page_value(modality: &str, body: &Body<Entry>) -> Value {
     let coverage = body.coverage();
     let child_value = |child: &Tree| {
-        let (first, last) = (child.first().cell.to_string(), child.last().cell.to_string());
+        let (first, last) = (child.first.cell.to_string(), child.last.cell.to_string());
         let (start, end) = (child.coverage.start, child.coverage.end);
-        Value::Array(vec![start.into(), end.into(), child.hash.into(), child.entries.into(), first.into(), last.into()])
+        Value::Array(vec![
+            start.into(),
+            end.into(),
+            child.hash.into(),
+            child.entries.rows.into(),
+            first.into(),
+            last.into(),
+        ])
     };
     let (kind, entries) = match body {
         Body::Leaf(entries) => ("leaf", cbor::list(entries.iter().map(|entry| entry.to_leaf_value(coverage.start)))),
@@ -108,25 +110,22 @@ fn replace_below(
         .range((from.map_or(Bound::Unbounded, Bound::Included), Bound::Unbounded))
         .take_while(|(cell, _)| until.is_none_or(|until| **cell < until))
         .peekable();
-    if received.peek().is_none() && cells.range(tree.first().cell..=tree.last().cell).next().is_none() {
+    if received.peek().is_none() && cells.range(tree.first.cell..=tree.last.cell).next().is_none() {
         return vec![tree.clone()];
     }
-    match &tree.body {
-        Body::Leaf(entries) => {
-            let untouched = entries.iter().filter(|entry| !cells.contains_key(&entry.cell));
-            let mut entries: Vec<Entry> = untouched.chain(received.flat_map(|(_, entries)| entries)).copied().collect();
-            entries.sort_by_key(|entry| entry.cell);
-            leaves(modality, &entries)
-        }
-        Body::Internal(children) => {
-            let replace = |(position, child): (usize, &Tree)| {
-                let from = if position == 0 { from } else { Some(child.first().cell) };
-                let until = children.get(position + 1).map(|next| next.first().cell).or(until);
-                replace_below(modality, child, cells, from, until)
-            };
-            parents(modality, children.iter().enumerate().flat_map(replace).collect(), children.len().max(MAX_CHILDREN))
-        }
+    let children = &tree.children;
+    if children.is_empty() {
+        let untouched = tree.list.iter().filter(|entry| !cells.contains_key(&entry.cell));
+        let mut entries: Vec<Entry> = untouched.chain(received.flat_map(|(_, entries)| entries).copied()).collect();
+        entries.sort_by_key(|entry| entry.cell);
+        return leaves(modality, &entries);
     }
+    let replace = |(position, child): (usize, &Tree)| {
+        let from = if position == 0 { from } else { Some(child.first.cell) };
+        let until = children.get(position + 1).map(|next| next.first.cell).or(until);
+        replace_below(modality, child, cells, from, until)
+    };
+    parents(modality, children.iter().enumerate().flat_map(replace).collect(), children.len().max(MAX_CHILDREN))
 }
 
 #[cfg(test)]
@@ -167,9 +166,12 @@ mod tests {
             let root = root_over("m", leaves("m", &model.values().flatten().copied().collect::<Vec<_>>())).unwrap();
             let root = replace_cells("m", &root, &changes);
             model.extend(changes);
-            prop_assert!(root.iter().flat_map(Page::iter).eq(model.values().flatten()));
+            let entries = root.iter().flat_map(Page::walk).flat_map(|page| page.list.iter());
+            prop_assert!(entries.eq(model.values().flatten().copied()));
             for (key, expected) in &model {
-                prop_assert_eq!(&root.as_ref().map(|root| cell(root, *key)).unwrap_or_default(), expected);
+                let mut found = Vec::new();
+                root.iter().for_each(|root| find_cell(root, *key, &mut found));
+                prop_assert_eq!(&found, expected);
             }
         }
     }
