@@ -31,8 +31,9 @@ pub struct OpenOptions<Settings = RawSettings> {
 impl OpenOptions {
     /// The same options, with the settings in the format's own type.
     pub fn with_settings<Settings>(&self, settings: Settings) -> OpenOptions<Settings> {
-        let OpenOptions { ref_name, purpose, has_siblings, retention, throttles, memory_budget, clock, entropy, .. } =
-            self.clone();
+        let OpenOptions {
+            ref_name, purpose, has_siblings, retention, throttles, memory_budget, clock, entropy, ..
+        } = self.clone();
         OpenOptions { ref_name, settings, purpose, has_siblings, retention, throttles, memory_budget, clock, entropy }
     }
 }

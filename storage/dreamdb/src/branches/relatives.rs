@@ -8,8 +8,8 @@ use compactd_storage::{Error, Result, Store};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::census::{Census, Member};
 use super::kept::Freshness;
+use super::known_refs::{KnownRefs, Member};
 use crate::codec::hash::Hash;
 use crate::settings::Options;
 use crate::version::snapshot::Snapshot;
@@ -27,7 +27,7 @@ type Family = BTreeMap<Hash, Vec<Arc<Member>>>;
 #[derive(Clone)]
 pub struct Kinship {
     store: Store,
-    census: Arc<Census>,
+    known: Arc<KnownRefs>,
     own_name: String,
     /// Whether any rule looks at other Refs.
     is_minded: bool,
@@ -83,7 +83,7 @@ impl Kinship {
     pub fn new(store: &Store, options: &Options) -> Kinship {
         Kinship {
             store: store.clone(),
-            census: store.memo(),
+            known: store.memo(),
             own_name: options.ref_name.clone(),
             is_minded: options.settings.minds_branches(),
             spoiling: Arc::default(),
@@ -113,7 +113,7 @@ impl Kinship {
         if !self.is_minded {
             return Ok(Family::new());
         }
-        let members = &self.census.members(&self.store, freshness).await?;
+        let members = &self.known.members(&self.store, freshness).await?;
         let look_at = |position: usize| async move {
             let member = &members[position];
             if member.name == self.own_name {
@@ -144,7 +144,7 @@ impl Kinship {
         let lacks_ancestors = base == own.hash && self.lacks_ancestors(freshness, tip).await?;
         let spoiling_tracks = self.spoiling.lock().get(&tip).cloned().unwrap_or_default();
         let Some(tip) = branches[0].snapshot(&self.store, freshness, tip, own).await? else { return Ok(None) };
-        let base = self.census.ancestor(&self.store, freshness, base, &tip).await?;
+        let base = self.known.ancestor(&self.store, freshness, base, &tip).await?;
         Ok(base.map(|base| Relative { branches, tip, base, lacks_ancestors, spoiling_tracks }))
     }
 
@@ -159,7 +159,7 @@ impl Kinship {
                 let known = sides.entry(hash).or_default();
                 if *known | side != *known {
                     *known |= side;
-                    let history = self.census.history(&self.store, freshness, hash).await?;
+                    let history = self.known.history(&self.store, freshness, hash).await?;
                     newest.extend(history.map(|history| (history.written_at, hash, history.parents.clone())));
                 }
             }
@@ -179,10 +179,10 @@ impl Kinship {
     /// The SDK's search for a merge base reads every ancestor, and fails at the first that is gone.
     async fn lacks_ancestors(&self, freshness: Freshness, tip: Hash) -> Result<bool> {
         // A Manifest that we have read may have been collected since.
-        let stored = self.census.manifests(&self.store, freshness, tip).await?;
+        let stored = self.known.manifests(&self.store, freshness, tip).await?;
         let (mut pending, mut seen) = (vec![tip], HashSet::from([tip]));
         while let Some(hash) = pending.pop() {
-            match self.census.history(&self.store, freshness, hash).await? {
+            match self.known.history(&self.store, freshness, hash).await? {
                 Some(history) if stored.contains(&hash) => {
                     pending.extend(history.parents.iter().filter(|&&parent| seen.insert(parent)))
                 }

@@ -12,6 +12,7 @@ pub mod memory;
 pub mod objects;
 pub mod outboard;
 pub mod pages;
+pub mod replacement;
 pub mod scalar;
 pub mod spatial;
 pub mod tombstones;

@@ -2,7 +2,6 @@
 //! store and in memory.
 
 use std::collections::{BTreeSet, HashMap};
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use ciborium::Value;
@@ -14,7 +13,15 @@ use crate::codec::hash::Hash;
 use crate::codec::limits;
 use crate::codec::objects::{Coverage, NewObject, TrackDir};
 
-pub trait IndexEntry: Clone + Ord + std::hash::Hash + Send + Sync + Sized {
+pub trait IndexEntry: Clone + Ord + Send + Sync + Sized {
+    /// The compact form in which a leaf holds its entries.
+    type List: Default + Send + Sync;
+
+    fn pack(entries: &[Self]) -> Self::List;
+
+    /// Equal for equal entries, and as good as never otherwise.
+    fn fingerprint(&self) -> u64;
+
     fn range(&self) -> Coverage;
 
     /// Reads an entry as an inline index has it.
@@ -35,7 +42,7 @@ pub trait IndexEntry: Clone + Ord + std::hash::Hash + Send + Sync + Sized {
 pub fn count_entries<'a, E: IndexEntry + 'a>(entries: impl Iterator<Item = &'a E>) -> RowCount {
     let mut count = RowCount::default();
     for entry in entries {
-        count.add_row(BuildHasherDefault::<DefaultHasher>::new().hash_one(entry));
+        count.add_row(entry.fingerprint());
     }
     count
 }
@@ -44,18 +51,32 @@ pub fn coverage<'a, E: IndexEntry + 'a>(entries: impl IntoIterator<Item = &'a E>
     entries.into_iter().map(E::range).reduce(Coverage::join)
 }
 
-pub enum Body<E> {
+/// What is kept of the leaves that are read.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Retain {
+    Entries,
+    /// They are checked and counted, and then seem to be empty. This is only for proving a new index, which would
+    /// otherwise be in memory once more.
+    Counts,
+}
+
+/// The content of a page that is being read or made.
+pub enum Body<E: IndexEntry> {
     Leaf(Vec<E>),
     Internal(Vec<Arc<Page<E>>>),
 }
 
 /// Never empty.
-pub struct Page<E> {
+pub struct Page<E: IndexEntry> {
     pub hash: Hash,
-    pub body: Body<E>,
+    /// One of these two is empty.
+    pub list: E::List,
+    pub children: Vec<Arc<Page<E>>>,
+    pub first: E,
+    pub last: E,
     pub coverage: Coverage,
     /// These three count the page and everything below it.
-    pub entries: u64,
+    pub entries: RowCount,
     pub pages: u64,
     pub height: u32,
     /// The first thing that is wrong with this stored page or one below it.
@@ -65,41 +86,41 @@ pub struct Page<E> {
 }
 
 impl<E: IndexEntry> Page<E> {
-    fn new(hash: Hash, body: Body<E>) -> Page<E> {
-        let (entries, pages) = match &body {
-            Body::Leaf(entries) => (entries.len() as u64, 1),
-            Body::Internal(children) => children.iter().fold((0u64, 1u64), |(entries, pages), child| {
-                (entries.saturating_add(child.entries), pages.saturating_add(child.pages))
-            }),
+    fn new(hash: Hash, body: Body<E>, retain: Retain) -> Page<E> {
+        let (outline, coverage, height) = (body.outline(), body.coverage(), body.height());
+        let (first, last) = (outline[0].clone(), outline[outline.len() - 1].clone());
+        let (list, children, mut entries) = match body {
+            Body::Leaf(entries) => {
+                let list = if retain == Retain::Entries { E::pack(&entries) } else { E::List::default() };
+                (list, Vec::new(), count_entries(entries.iter()))
+            }
+            Body::Internal(children) => (E::List::default(), children, RowCount::default()),
         };
-        Page {
-            hash,
-            coverage: body.coverage(),
-            height: body.height(),
-            body,
-            entries,
-            pages,
-            flaw: None,
-            unwritten: None,
+        let mut pages = 1u64;
+        for child in &children {
+            entries += child.entries;
+            pages = pages.saturating_add(child.pages);
         }
+        Page { hash, list, children, first, last, coverage, entries, pages, height, flaw: None, unwritten: None }
     }
 
     pub fn create(body: Body<E>, page: Value) -> Arc<Page<E>> {
         let bytes = cbor::encode(page);
-        let page = Page::new(Hash::of(&bytes), body);
+        let page = Page::new(Hash::of(&bytes), body, Retain::Entries);
         Arc::new(Page { unwritten: Some(bytes), ..page })
     }
 
     /// A page that was read from the store as `stored`.
-    fn checked(dir: &TrackDir, hash: Hash, body: Body<E>, stored: &Value) -> Arc<Page<E>> {
-        let page = Page::new(hash, body);
-        let own_flaw = if page.children().iter().any(|child| child.height + 1 != page.height) {
-            Err("the page's children are not of one height".to_owned())
+    fn checked(dir: &TrackDir, hash: Hash, body: Body<E>, stored: &Value, retain: Retain) -> Arc<Page<E>> {
+        let content_flaw = E::check_page(stored, &body, dir.modality()).err();
+        let page = Page::new(hash, body, retain);
+        let own_flaw = if page.children.iter().any(|child| child.height + 1 != page.height) {
+            Some("the page's children are not of one height".to_owned())
         } else {
-            E::check_page(stored, &page.body, dir.modality())
+            content_flaw
         };
-        let flaw_below = page.children().iter().find_map(|child| child.flaw.clone());
-        let flaw = flaw_below.or(own_flaw.err().map(|cause| dir.object("index", hash).damaged(cause)));
+        let flaw_below = page.children.iter().find_map(|child| child.flaw.clone());
+        let flaw = flaw_below.or(own_flaw.map(|cause| dir.object("index", hash).damaged(cause)));
         Arc::new(Page { flaw, ..page })
     }
 
@@ -113,41 +134,13 @@ impl<E: IndexEntry> Page<E> {
         Ok(())
     }
 
-    pub fn children(&self) -> &[Arc<Page<E>>] {
-        match &self.body {
-            Body::Leaf(_) => &[],
-            Body::Internal(children) => children,
-        }
-    }
-
-    pub fn first(&self) -> &E {
-        match &self.body {
-            Body::Leaf(entries) => &entries[0],
-            Body::Internal(children) => children[0].first(),
-        }
-    }
-
-    pub fn last(&self) -> &E {
-        match &self.body {
-            Body::Leaf(entries) => &entries[entries.len() - 1],
-            Body::Internal(children) => children[children.len() - 1].last(),
-        }
-    }
-
     /// This page and all below it, parents first and leaves in order.
     pub fn walk(self: &Arc<Self>) -> impl Iterator<Item = &Arc<Page<E>>> {
         let mut pending = vec![self];
         std::iter::from_fn(move || {
             let page = pending.pop()?;
-            pending.extend(page.children().iter().rev());
+            pending.extend(page.children.iter().rev());
             Some(page)
-        })
-    }
-
-    pub fn iter(self: &Arc<Self>) -> impl Iterator<Item = &E> {
-        self.walk().flat_map(|page| match &page.body {
-            Body::Leaf(entries) => entries.as_slice(),
-            Body::Internal(_) => &[],
         })
     }
 
@@ -175,7 +168,7 @@ impl<E: IndexEntry> Body<E> {
     pub fn outline(&self) -> Vec<&E> {
         match self {
             Body::Leaf(entries) => entries.iter().collect(),
-            Body::Internal(children) => children.iter().flat_map(|child| [child.first(), child.last()]).collect(),
+            Body::Internal(children) => children.iter().flat_map(|child| [&child.first, &child.last]).collect(),
         }
     }
 
@@ -210,6 +203,7 @@ pub async fn load<E: IndexEntry>(
     dir: &TrackDir,
     root: Hash,
     previous: Option<&Arc<Page<E>>>,
+    retain: Retain,
 ) -> Result<Arc<Page<E>>> {
     let stored_before = previous.into_iter().flat_map(Page::walk).filter(|page| page.unwritten.is_none());
     let mut built: HashMap<Hash, Arc<Page<E>>> = stored_before.map(|page| (page.hash, page.clone())).collect();
@@ -234,7 +228,7 @@ pub async fn load<E: IndexEntry>(
         while let Some((hash, page, stored)) = fetched.try_next().await? {
             match page {
                 Stored::Leaf(entries) => {
-                    drop(built.insert(hash, Page::checked(dir, hash, Body::Leaf(entries), &stored)))
+                    drop(built.insert(hash, Page::checked(dir, hash, Body::Leaf(entries), &stored, retain)))
                 }
                 Stored::Internal(children) => {
                     level.extend(&children);
@@ -246,7 +240,7 @@ pub async fn load<E: IndexEntry>(
 
     let page = assemble(dir, root, &internal, &mut built, 1).filter(|page| page.height <= limits::INDEX_HEIGHT);
     let page = page.ok_or_else(|| refuse(too_deep()))?;
-    if page.entries.max(page.pages) > limits::INDEX_ENTRIES {
+    if page.entries.rows.max(page.pages) > limits::INDEX_ENTRIES {
         return Err(refuse(format!("the index has more entries than the limit of {}", limits::INDEX_ENTRIES)));
     }
     Ok(page)
@@ -265,14 +259,19 @@ fn assemble<E: IndexEntry>(
     let (children, stored) = internal.get(&hash).filter(|_| depth < limits::INDEX_HEIGHT)?;
     let children =
         children.iter().map(|&child| assemble(dir, child, internal, built, depth + 1)).collect::<Option<_>>()?;
-    let page = Page::checked(dir, hash, Body::Internal(children), stored);
+    let page = Page::checked(dir, hash, Body::Internal(children), stored, Retain::Entries);
     built.insert(hash, page.clone());
     Some(page)
 }
 
-/// The length of the header of a CBOR array.
+/// The length of the header of a CBOR array that fits into a page.
 pub fn array_header_len(items: usize) -> usize {
-    cbor::encode_as_is(&(items as u64).into()).len()
+    match items {
+        0..24 => 1,
+        24..0x100 => 2,
+        0x100..0x1_0000 => 3,
+        _ => 5,
+    }
 }
 
 /// Cuts `items` into the fewest runs of at most `most`, as even as they can be, larger ones first.

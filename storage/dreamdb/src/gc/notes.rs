@@ -11,7 +11,7 @@ use super::inventory::Inventory;
 use crate::codec::hash::Hash;
 use crate::codec::limits;
 
-const DIRECTORY: &str = "compactd/gc/";
+pub const DIRECTORY: &str = "compactd/gc/";
 
 /// The store as one deleting run saw it. Manifests are given by their hash as text.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -74,7 +74,7 @@ pub struct Notes {
 impl Notes {
     pub async fn load(store: &Store, inventory: &Inventory, retention: Retention) -> Result<Notes> {
         let mut notes = Notes::default();
-        for listed in inventory.listing().iter().rev() {
+        for listed in inventory.notes().into_iter().rev() {
             let Some(number) = number_of(&listed.key) else { continue };
             notes.last_number = notes.last_number.max(number);
             if notes.old.is_some() {

@@ -10,7 +10,7 @@ use compactd_storage::{Error, ErrorKind, Result, Spool, TaskIo};
 use crate::codec::bucket::{Extent, Fragments};
 use crate::codec::hash::Hash;
 use crate::codec::objects::TrackDir;
-use crate::codec::scalar::{ScalarEntry, read_pack};
+use crate::codec::scalar::{EntryRef, PackReader};
 use crate::codec::spatial::{Entry, SpatialTrack};
 use crate::codec::tombstones::Tombstones;
 
@@ -19,7 +19,7 @@ const STEP: usize = 256 << 10;
 
 pub enum Source<'a> {
     Bucket(&'a SpatialTrack, Entry),
-    Pack(&'a TrackDir, Hash, &'a [&'a ScalarEntry]),
+    Pack(&'a TrackDir, Hash, &'a [EntryRef<'a>]),
 }
 
 pub struct Census {
@@ -86,8 +86,9 @@ impl Census {
                 }
             }
             Source::Pack(dir, pack, entries) => {
-                for (_, anchors) in read_pack(io, dir, pack, entries).await? {
-                    for anchor in anchors {
+                let mut reader = PackReader::open(io, dir, pack, entries).await?;
+                while let Some(chunk) = reader.next_chunk().await? {
+                    for anchor in chunk.anchors() {
                         list.push(io, anchor).await?;
                     }
                 }

@@ -165,9 +165,7 @@ async fn assess_cells(io: &TaskIo, options: &Options, track: &SpatialTrack, inde
         .await?;
     health.recall = (!queries.is_empty()).then(|| mean(queries.iter().map(|query| query.share_found(&partitioner))));
     if let Partitioner::Lsh(_) = partitioner {
-        let mut last_cell = None;
-        let populated =
-            track.entries().filter(|entry| last_cell.replace(entry.cell) != Some(entry.cell)).count() as f64;
+        let populated = track.cells().count() as f64;
         health.drift =
             Some((1.0 - populated / cells_of_uniform_data(&partitioner, track.layout.dim(), records, wanted)).max(0.0));
     } else if !distances.is_empty() {

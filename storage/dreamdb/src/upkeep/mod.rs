@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use compactd_policy::{Fragment, Group};
-use compactd_storage::{ErrorKind, Field, Reading, Result, Store, TaskIo, Upkeep, UpkeepKind};
+use compactd_storage::{ErrorKind, Field, Meter, Reading, Result, Store, TaskIo, Upkeep, UpkeepKind};
 
 use self::census::Census;
 use crate::codec::hash::Hash;
@@ -70,7 +70,8 @@ fn join_flushes(fields: &mut [Field]) {
 
 impl UpkeepPlanner {
     pub fn new(store: &Store, options: &Options) -> UpkeepPlanner {
-        let io = TaskIo::new(store, Arc::default(), table_memory(options));
+        let meter = Meter::within(&Arc::default(), &options.throttles, &Arc::default());
+        let io = TaskIo::new(store, meter, table_memory(options));
         let census = Census::new(&io);
         UpkeepPlanner { io, tombstones: None, census, timeline: None, health: BTreeMap::new(), stale_at: None }
     }
@@ -170,7 +171,7 @@ impl UpkeepPlanner {
                 return Ok(());
             }
             Content::Spatial(_) if !described.groups.is_empty() => {
-                let bytes = described.groups.iter().map(Group::bytes).fold(0, u64::saturating_add);
+                let bytes = described.groups.bytes();
                 described.upkeep.push(field_upkeep(RETRAIN, track, bytes, None));
             }
             _ => {}

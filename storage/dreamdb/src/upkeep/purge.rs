@@ -27,7 +27,7 @@ pub async fn propose(
     if deleted.is_empty() {
         return Ok(());
     }
-    for group in &described.groups {
+    for group in described.groups.iter() {
         let mut counts = Vec::new();
         match &field.content {
             Content::Spatial(track) => {

@@ -91,7 +91,7 @@ pub async fn retrain(
     let baseline = Baseline { measure: mean(distances), recorded_at_ns: options.clock.now_nanos(), records };
     drop(sample);
 
-    let remove: Vec<Entry> = track.entries().copied().collect();
+    let remove: Vec<Entry> = track.entries().collect();
     let headers = Headers::new(
         &track.layout,
         track.dir.modality(),

@@ -51,14 +51,14 @@ impl<'a> Sample<'a> {
         let stride = total.div_ceil((wanted / RECORDS_PER_READ).max(1) as u64).max(1);
         let (mut sample, mut next) = (Sample { track, windows: Vec::new() }, stride / 2);
         for entry in track.entries() {
-            let count = track.layout.records_of(entry);
+            let count = track.layout.records_of(&entry);
             if total <= wanted as u64 {
-                sample.add(*entry, 0, count);
+                sample.add(entry, 0, count);
                 continue;
             }
             while next < count {
                 let len = count.min(RECORDS_PER_READ as u64);
-                sample.add(*entry, next.min(count - len), len);
+                sample.add(entry, next.min(count - len), len);
                 next = next.saturating_add(stride);
             }
             next -= count;
@@ -70,7 +70,7 @@ impl<'a> Sample<'a> {
     pub fn oldest(track: &'a SpatialTrack, wanted: usize) -> Sample<'a> {
         let mut earliest = BinaryHeap::new();
         for entry in track.entries() {
-            earliest.push((entry.range.start, *entry));
+            earliest.push((entry.range.start, entry));
             if earliest.len() > wanted / 4 {
                 earliest.pop();
             }

@@ -18,7 +18,7 @@ use crate::version::snapshot::{Content, Snapshot};
 const COARSEST_TICK: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-pub struct Census {
+pub struct KnownRefs {
     members: Kept<Arc<[Arc<Member>]>>,
     manifests: Kept<Arc<HashSet<Hash>>>,
     histories: KeptByHash<Option<Arc<History>>>,
@@ -60,7 +60,7 @@ fn is_whole_or_fresh(snapshot: &Option<Arc<Snapshot>>, is_fresh: bool) -> bool {
     is_fresh || snapshot.as_deref().is_some_and(is_whole)
 }
 
-impl Census {
+impl KnownRefs {
     /// In order of their names. This costs one listing, and reads none of them.
     pub async fn members(&self, store: &Store, freshness: Freshness) -> Result<Arc<[Arc<Member>]>> {
         self.members.get(freshness, |_, is_fresh| is_fresh, || self.list(store)).await
