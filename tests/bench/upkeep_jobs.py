@@ -58,7 +58,7 @@ def _hot_shard(root: Path, times: float) -> None:
 
 
 def _graph(root: Path, times: float) -> None:
-    """A fresh graph with random edges, nearly all of whose nodes are new."""
+    """A fresh graph with random edges, a tenth of whose nodes are new."""
     count, random = _scaled(GRAPH_NODES, times), np.random.default_rng(1)
     node = [("anchor", "<u8"), ("vector", "<f4", synthetic.DIM), ("degree", "<u4"), ("edges", "<u8", GRAPH_DEGREE)]
     nodes = np.zeros(count, np.dtype(node))
@@ -76,19 +76,22 @@ def _graph(root: Path, times: float) -> None:
     dataset.build_graph_index("graph", "embedding", synthetic.DIM, samples[:-1], r=GRAPH_DEGREE, l_build=32)
     dataset.append_graph_nodes("graph", samples[-1:])
 
+    with edit_manifest(store) as manifest:
+        entry = manifest["registry"][store.nodes()["graph"]["modality"]]
+        index = store.load("graph-index", entry["graph_index"])
+        built = store.load("graph-index", index["params"]["lineage_root"])
+        built["graph_layout"]["node_count"], index["graph_layout"]["node_count"] = count * 9 // 10, count
+        index["params"]["lineage_root"] = store.put("graph-index", encode(built))
+        entry["graph_index"] = store.put("graph-index", encode(index))
     directory = f"{store.directory('graph')}/graph-page"
     with edit_track(store, "graph") as track:
         header = bytearray(store.read(f"{directory}/{hash_text(track['object_index'][0][0])}")[:GRAPH_HEADER_SIZE])
+        header[32:65] = index["params"]["lineage_root"]
         track["object_index"] = []
         for number, first in enumerate(range(0, count, NODES_PER_PAGE)):
             page = nodes[first : first + NODES_PER_PAGE]
             struct.pack_into("<IIQ", header, 8, number, len(page), first)
             track["object_index"].append([store.put(directory, bytes(header) + page.tobytes())])
-    with edit_manifest(store) as manifest:
-        entry = manifest["registry"][store.nodes()["graph"]["modality"]]
-        index = store.load("graph-index", entry["graph_index"])
-        index["graph_layout"]["node_count"] = count
-        entry["graph_index"] = store.put("graph-index", encode(index))
 
 
 JOBS: list[Job] = [

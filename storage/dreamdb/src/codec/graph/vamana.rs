@@ -43,18 +43,32 @@ impl Graph {
         (0..self.nodes.len() as u32).filter(|&id| !self.node(id).is_deleted).collect()
     }
 
+    /// Reads a number from each cache line of these nodes' vectors. In a large graph most are not in the cache, and the
+    /// processor then waits for all of them at once.
+    fn touch(&self, ids: &[u32]) {
+        let mut bits = 0;
+        for &id in ids {
+            for component in self.node(id).vector.iter().step_by(16) {
+                bits ^= component.to_bits();
+            }
+        }
+        std::hint::black_box(bits);
+    }
+
     /// A beam search for the vector of `target`; the nodes that it expanded, nearest first.
     pub fn search(&self, target: u32, width: usize) -> Vec<Visit> {
         let visit = |id, hops| Visit { distance: self.distance(target, id), id, hops };
         let (mut seen, mut expanded) = (HashSet::from([self.entry_point]), Vec::new());
+        let mut unseen: Vec<u32> = Vec::new();
         let mut beam = vec![(visit(self.entry_point, 0), false)];
         while let Some((current, is_expanded)) = beam.iter_mut().find(|(_, is_expanded)| !is_expanded) {
             *is_expanded = true;
             let current = *current;
             expanded.push(current);
-            for next in
-                self.node(current.id).edges.iter().filter(|&&id| seen.insert(id)).map(|&id| visit(id, current.hops + 1))
-            {
+            unseen.clear();
+            unseen.extend(self.node(current.id).edges.iter().filter(|&&id| seen.insert(id)));
+            self.touch(&unseen);
+            for next in unseen.iter().map(|&id| visit(id, current.hops + 1)) {
                 beam.insert(beam.partition_point(|(kept, _)| kept.distance <= next.distance), (next, false));
                 beam.truncate(width);
             }
