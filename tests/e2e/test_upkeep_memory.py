@@ -1,6 +1,7 @@
 """Upkeep under the smallest `memory_budget`: it spills and gives what the SDK gives, or is refused by name."""
 
 import dreamdb
+import pytest
 
 from support import datasets, reads
 from support.binary import EXIT_REFUSED, EXIT_USAGE, run
@@ -16,9 +17,14 @@ def wide_row(anchor, seed=0):
     return {"_anchor": anchor, "embedding": datasets.vector(anchor, DIM, seed)}
 
 
-def test_a_cell_that_is_gathered_gives_the_bytes_of_the_sdk(store):
+@pytest.mark.parametrize("kind", ["raw", "raw with rerank", "codes with rerank"])
+def test_a_cell_that_is_gathered_gives_the_bytes_of_the_sdk(store, kind):
+    options = {"rerank": kind != "raw"}
+    if kind == "codes with rerank":
+        training = [datasets.vector(anchor, DIM) for anchor in range(40)]
+        options["compressor"] = dreamdb.train_and_publish_pq_compressor(store.url, training, DIM, m=4, k=16)
     # Too large to be sorted in the budget, and less than twice that.
-    hot_cell(store, 700, rerank=True)
+    hot_cell(store, 700, **options)
     theirs = store.copy()
     theirs.open().compact()
 

@@ -11,6 +11,7 @@ use crate::codec::bucket::{Fragments, Records, count_rows};
 use crate::codec::objects::Address;
 use crate::codec::spatial::{Entry, Layout, SpatialTrack};
 
+const ANCHOR_LEN: usize = 8;
 /// With fewer bytes for each read, the system calls cost more than a spill does.
 const MIN_MEAN_READ: u64 = 1024;
 /// Stays in the processor's cache on its way to the writer.
@@ -45,19 +46,25 @@ struct Place {
     vector_checksum: u32,
 }
 
-/// Where the rows are, in the order of their anchors.
-pub struct RowIndex(Vec<Place>);
+pub struct RowIndex {
+    /// Where the rows are, in the order of their anchors.
+    places: Vec<Place>,
+    /// Whether each rerank vector has the bytes that follow its record's anchor, as in a field without a compressor.
+    /// One read then gives both.
+    vectors_repeat_records: bool,
+}
 
 impl RowIndex {
     /// Reads all of `fragments`, and counts their rows into `read`.
     pub async fn build(fragments: &mut Fragments<'_>, read: &mut RowCount) -> Result<RowIndex> {
-        let (mut places, mut input) = (Vec::new(), 0);
+        let (mut places, mut input, mut vectors_repeat_records) = (Vec::new(), 0, true);
         while let Some(mut cursor) = fragments.next().await? {
             let first = places.len();
             while cursor.fill().await? {
                 let records = cursor.available();
                 count_rows(records, read);
                 for record in records.iter() {
+                    vectors_repeat_records = vectors_repeat_records && record.records[ANCHOR_LEN..] == *record.vectors;
                     places.push(Place {
                         anchor: record.anchor(0),
                         input,
@@ -71,7 +78,7 @@ impl RowIndex {
             input += 1;
         }
         places.sort_unstable();
-        Ok(RowIndex(places))
+        Ok(RowIndex { places, vectors_repeat_records })
     }
 
     /// Hands over all rows. `inputs` are those that the index was built from.
@@ -93,8 +100,12 @@ impl RowIndex {
             }
         }
         let (record_len, vector_len) = (records.unit_len, vectors.unit_len);
-        for batch in self.0.chunks(BATCH_BYTES.div_ceil(record_len + vector_len)) {
-            let (records, vectors) = (records.fetch(batch).await?, vectors.fetch(batch).await?);
+        for batch in self.places.chunks(BATCH_BYTES.div_ceil(record_len + vector_len)) {
+            let records = records.fetch(batch).await?;
+            let vectors = match self.vectors_repeat_records {
+                true => vectors.copy_from(records),
+                false => vectors.fetch(batch).await?,
+            };
             io.meter().worked().await;
             sink.accept(Records { records, vectors, record_len, vector_len }).await?;
         }
@@ -120,6 +131,14 @@ impl Column {
     async fn open(&mut self, io: &TaskIo, address: Address, len: u64) -> Result<()> {
         self.readers.push(io.open(address.key, len, self.header_len).await?);
         Ok(())
+    }
+
+    fn copy_from(&mut self, records: &[u8]) -> &[u8] {
+        self.buffer.clear();
+        for record in records.chunks(ANCHOR_LEN + self.unit_len) {
+            self.buffer.extend_from_slice(&record[ANCHOR_LEN..]);
+        }
+        &self.buffer
     }
 
     async fn fetch(&mut self, places: &[Place]) -> Result<&[u8]> {
