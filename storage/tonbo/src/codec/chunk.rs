@@ -1,19 +1,17 @@
 //! One column of one row group: what reading it takes, and its pages.
 
-use std::sync::Arc;
-
 use arrow_schema::DataType;
 use parquet::basic::{Compression, Type};
 use parquet::column::page::{Page, PageMetadata, PageReader};
 use parquet::errors::ParquetError;
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::page_index::offset_index::PageLocation;
-use parquet::file::serialized_reader::SerializedPageReader;
 
 use crate::codec::dictionaries::is_fixed_size_dictionary;
 use crate::codec::page_header::{self, PageHeader, PageKind};
 use crate::codec::source::{Source, Verdict};
 use crate::codec::split_pages::{SPLIT_MEMORY, SplitPages};
+use crate::codec::whole_pages::WholePages;
 
 /// A larger page is read in pieces. The host looks at a page's size once in 1,024 values, so wide rows get such pages.
 const LARGE_PAGE_BYTES: u64 = 2 << 20;
@@ -24,16 +22,6 @@ pub trait Pages: Send {
 
     /// Whether the last page is known to have ended with a whole row. That has to be known of the very last.
     fn is_at_record_boundary(&mut self) -> Verdict<bool>;
-}
-
-impl Pages for SerializedPageReader<Source> {
-    fn next_page(&mut self) -> Verdict<Option<Page>> {
-        Ok(self.get_next_page()?)
-    }
-
-    fn is_at_record_boundary(&mut self) -> Verdict<bool> {
-        Ok(self.at_record_boundary()?)
-    }
 }
 
 /// [`Pages`] for the library's decoders, which peek and skip only to pass over rows.
@@ -96,7 +84,7 @@ impl<'a> Chunk<'a> {
         let can_split = matches!(metadata.compression(), Compression::ZSTD(_) | Compression::UNCOMPRESSED)
             && metadata.column_type() != Type::BOOLEAN
             && !is_fixed_size_dictionary(declared)
-            && headers.iter().all(|page| page.kind != PageKind::Other)
+            && headers.iter().all(|page| !matches!(page.kind, PageKind::Other | PageKind::Version2))
             && headers.iter().skip(1).all(|page| page.kind != PageKind::Dictionary);
         let has_large_dictionary = headers.iter().any(|page| page.kind == PageKind::Dictionary && is_large(page));
         let is_split = |page: &PageHeader| {
@@ -136,8 +124,7 @@ impl<'a> Chunk<'a> {
 
     /// With `places`, the library finds each page through the offset index, as the host does.
     pub fn pages(&self, places: Option<&[PageLocation]>) -> Verdict<Box<dyn Pages>> {
-        let places = places.map(<[PageLocation]>::to_vec);
-        let whole = SerializedPageReader::new(Arc::new(self.source.clone()), self.metadata, self.rows, places)?;
+        let whole = WholePages::new(self, places)?;
         if !self.splits.contains(&true) {
             return Ok(Box::new(whole));
         }

@@ -14,6 +14,14 @@ fn hash_bytes(bytes: &[u8]) -> u64 {
     XxHash64::oneshot(0, bytes)
 }
 
+/// The finaliser of SplitMix64, which gives no two words the same hash.
+fn hash_word(word: u64) -> u64 {
+    let mixed = word.wrapping_add(0x9e37_79b9_7f4a_7c15);
+    let mixed = (mixed ^ (mixed >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    mixed ^ (mixed >> 31)
+}
+
 /// Depends on the order of its arguments.
 fn combine(sum: u64, next: u64) -> u64 {
     (sum.rotate_left(23) ^ next).wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15)
@@ -39,7 +47,6 @@ fn hash_records(columns: &[ArrayRef], mut sums: Vec<u64>) -> Result<Vec<u64>, Ar
 
 /// A hash of each value. That of a dictionary's value is the same as without the dictionary.
 pub fn hash_values(array: &dyn Array) -> Result<Vec<u64>, ArrowError> {
-    let rows = 0..array.len();
     let of_bytes = |bytes: Option<&[u8]>| bytes.map_or(NULL, hash_bytes);
     let of_text = |text: Option<&str>| of_bytes(text.map(str::as_bytes));
     let mut hashes: Vec<u64> = match array.data_type() {
@@ -70,8 +77,12 @@ pub fn hash_values(array: &dyn Array) -> Result<Vec<u64>, ArrowError> {
             let unknown = || ArrowError::NotYetImplemented(format!("a column of the type {other}"));
             let width = other.primitive_width().ok_or_else(unknown)?;
             let data = array.to_data();
-            let bytes = &data.buffers()[0][data.offset() * width..];
-            rows.map(|row| hash_bytes(&bytes[row * width..(row + 1) * width])).collect()
+            let bytes = &data.buffers()[0][data.offset() * width..][..array.len() * width];
+            match width {
+                4 => bytes.as_chunks::<4>().0.iter().map(|&word| hash_word(u32::from_le_bytes(word).into())).collect(),
+                8 => bytes.as_chunks::<8>().0.iter().map(|&word| hash_word(u64::from_le_bytes(word))).collect(),
+                _ => bytes.chunks(width).map(hash_bytes).collect(),
+            }
         }
     };
     if let Some(nulls) = array.nulls() {

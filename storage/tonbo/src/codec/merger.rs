@@ -43,6 +43,8 @@ struct Cursor {
     batch: Batch,
     row: usize,
     prefix: Prefix,
+    /// The prefix has all of the key, so a key with the same prefix is the same key.
+    is_prefix_whole: bool,
     /// The position of its file among all.
     file: usize,
     /// Decides between equal commits: the earlier SST wins, and within one SST the tombstone.
@@ -59,14 +61,20 @@ impl Cursor {
     }
 
     /// The host's order.
+    #[inline]
     fn order(&self, other: &Cursor) -> Ordering {
-        self.prefix.cmp(&other.prefix).then_with(|| {
-            (self.key(), Reverse(self.commit()), self.seniority).cmp(&(
-                other.key(),
-                Reverse(other.commit()),
-                other.seniority,
-            ))
-        })
+        self.prefix.cmp(&other.prefix).then_with(|| self.order_after_prefix(other))
+    }
+
+    fn order_after_prefix(&self, other: &Cursor) -> Ordering {
+        let by_key = if self.is_prefix_whole { Ordering::Equal } else { self.key().cmp(other.key()) };
+        by_key.then_with(|| (Reverse(self.commit()), self.seniority).cmp(&(Reverse(other.commit()), other.seniority)))
+    }
+
+    fn load_prefix(&mut self) {
+        let key = self.batch.keys.row(self.row).data();
+        self.is_prefix_whole = key.len() <= PREFIX_BYTES;
+        self.prefix = prefix_of(key);
     }
 }
 
@@ -153,8 +161,10 @@ impl Merger {
             }
             if let Some(batch) = entries.next_batch(file)? {
                 let OpenFile { input, sst, .. } = &entries.files[file];
-                let (prefix, seniority) = (prefix_of(batch.keys.row(0).data()), (*sst, !input.is_tombstones));
-                entries.heap.push(Box::new(Cursor { batch, row: 0, prefix, file, seniority }));
+                let seniority = (*sst, !input.is_tombstones);
+                let mut cursor = Cursor { batch, row: 0, prefix: [0; 2], is_prefix_whole: false, file, seniority };
+                cursor.load_prefix();
+                entries.heap.push(Box::new(cursor));
             }
             io.meter().worked().await;
         }
@@ -208,7 +218,7 @@ impl Entries<'_> {
             self.heap[0].batch = batch;
             self.heap[0].row = 0;
         }
-        self.heap[0].prefix = prefix_of(self.heap[0].key());
+        self.heap[0].load_prefix();
         Ok(())
     }
 
@@ -221,10 +231,11 @@ impl Entries<'_> {
         let Some(top) = self.heap.first() else { return Ok(None) };
         let input = &self.files[top.file].input;
         let change = Change { commit: top.commit(), is_tombstone: input.is_tombstones };
-        let newer = match top.key().cmp(&self.last_key) {
+        let key = top.key();
+        let newer = match key.cmp(&self.last_key) {
             Ordering::Greater => {
                 self.last_key.clear();
-                self.last_key.extend_from_slice(top.key());
+                self.last_key.extend_from_slice(key);
                 None
             }
             Ordering::Equal if self.last_change.is_some_and(|newer| newer.commit >= change.commit) => self.last_change,
@@ -237,4 +248,25 @@ impl Entries<'_> {
 
 pub fn out_of_order(input: &Input) -> Error {
     Error::damaged(input.name(), "its rows are not in order of key and commit")
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow_array::{ArrayRef, BinaryArray, RecordBatch};
+
+    use super::*;
+
+    #[test]
+    fn prefixes_order_keys_as_far_as_they_reach() {
+        let keys = (0..40).flat_map(|len| [0, 1, 255].map(|last| [vec![0; len], vec![last]].concat()));
+        let keys: ArrayRef = Arc::new(BinaryArray::from_iter_values(keys));
+        let batch = RecordBatch::try_from_iter([("key", keys)]).unwrap();
+        let keys = KeyCodec::new(&["key".to_owned()], &batch.schema()).unwrap().encode(&batch).unwrap();
+        for left in keys.iter().map(|row| row.data()) {
+            for right in keys.iter().map(|row| row.data()) {
+                let order = prefix_of(left).cmp(&prefix_of(right));
+                assert!(order == left.cmp(right) || (order.is_eq() && left.len() > PREFIX_BYTES));
+            }
+        }
+    }
 }

@@ -19,4 +19,5 @@ pub mod sink;
 pub mod source;
 pub mod split_pages;
 pub mod thrift;
+pub mod whole_pages;
 pub mod writer;

@@ -38,8 +38,10 @@ pub enum PageKind {
     Plain,
     /// Levels, then the position of each value in the dictionary.
     Positions,
-    /// A data page in an encoding that the host does not write.
+    /// Levels, then the values in an encoding that the host does not write.
     Other,
+    /// A data page whose levels are not compressed. The host writes none.
+    Version2,
 }
 
 #[derive(Clone)]
@@ -71,7 +73,7 @@ fn decode(start: u64, bytes: &[u8]) -> Option<PageHeader> {
         DICTIONARY_PAGE if matches!(field(DICTIONARY_ENCODING)?, PLAIN | PLAIN_DICTIONARY | RLE_DICTIONARY) => {
             (PageKind::Dictionary, field(DICTIONARY_VALUES)?)
         }
-        DATA_PAGE_V2 => (PageKind::Other, field(DATA_V2_VALUES)?),
+        DATA_PAGE_V2 => (PageKind::Version2, field(DATA_V2_VALUES)?),
         _ => return None,
     };
     let body_start = start + (bytes.len() - thrift.0.len()) as u64;

@@ -16,12 +16,12 @@ use crate::helpers::{Helpers, Pending};
 
 /// Rows are copied out of their batches in runs of at most so many rows and bytes.
 const RUN_ROWS: usize = 4096;
-const RUN_BYTES: usize = 1 << 20;
+const RUN_BYTES: usize = 512 << 10;
 /// A run keeps the batches of its rows in memory: at most so many for each file that is being merged.
 const RUN_BATCHES_PER_INPUT: usize = 2;
 /// A row group gets this part of the job's memory, within these limits. It is there twice while it is written.
 const ROW_GROUP_SHARE: usize = 8;
-const ROW_GROUP_BYTES: RangeInclusive<usize> = (1 << 20)..=(16 << 20);
+const ROW_GROUP_BYTES: RangeInclusive<usize> = (1 << 20)..=(8 << 20);
 
 /// The two files of an SST, as positions in arrays.
 const DATA: usize = 0;

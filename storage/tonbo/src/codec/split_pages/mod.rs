@@ -7,10 +7,10 @@ mod stored;
 
 use std::collections::VecDeque;
 
+use bytes::Bytes;
 use parquet::basic::Encoding;
-use parquet::column::page::{Page, PageReader};
+use parquet::column::page::Page;
 use parquet::file::metadata::ColumnChunkMetaData;
-use parquet::file::serialized_reader::SerializedPageReader;
 
 use self::dictionary::Dictionary;
 use self::stored::{Column, DataPage, Values};
@@ -18,10 +18,13 @@ use crate::codec::chunk::Pages;
 use crate::codec::hybrid;
 use crate::codec::page_header::{PageHeader, PageKind};
 use crate::codec::source::{Source, Verdict};
+use crate::codec::whole_pages::WholePages;
 
 /// A piece ends at whichever comes first.
 const PIECE_BYTES: usize = 128 << 10;
 const PIECE_LEVELS: usize = 32 << 10;
+/// The levels of a piece come first, but are known last. Room for them saves moving the values.
+const LEVEL_ROOM: usize = 256;
 /// What a split page takes: the decompressor with the host's window of 512 KiB, its buffers, and a piece.
 pub const SPLIT_MEMORY: u64 = 5 << 18;
 
@@ -30,7 +33,7 @@ pub struct SplitPages {
     /// The pages to come, and whether each is split.
     unread: VecDeque<(PageHeader, bool)>,
     /// Reads the pages that are not split, and passes over the others.
-    whole: SerializedPageReader<Source>,
+    whole: WholePages,
     dictionary: Option<Dictionary>,
     open_page: Option<DataPage>,
 }
@@ -40,7 +43,7 @@ impl SplitPages {
         source: &Source,
         chunk: &ColumnChunkMetaData,
         pages: VecDeque<(PageHeader, bool)>,
-        whole: SerializedPageReader<Source>,
+        whole: WholePages,
     ) -> SplitPages {
         SplitPages { column: Column::new(source, chunk), unread: pages, whole, dictionary: None, open_page: None }
     }
@@ -50,7 +53,9 @@ impl SplitPages {
     }
 
     fn cut_piece(&mut self, mut page: DataPage) -> Verdict<Page> {
-        let (mut levels, mut values, mut count) = ([Vec::new(), Vec::new()], Vec::new(), 0);
+        let (mut levels, mut count) = ([Vec::new(), Vec::new()], 0);
+        let mut values = Vec::with_capacity(2 * PIECE_BYTES);
+        values.resize(LEVEL_ROOM, 0);
         // Values of one width can be counted before they are read.
         let step = self.column.value_bytes.map_or(1, |width| (PIECE_BYTES / width.max(1)).clamp(1, PIECE_LEVELS));
         while page.levels_left > 0 && values.len() < PIECE_BYTES && count < PIECE_LEVELS {
@@ -72,15 +77,16 @@ impl SplitPages {
         } else {
             self.end_page(page)?;
         }
-        let mut piece = Vec::new();
+        let mut front = Vec::new();
         for (levels, max) in levels.iter().zip(self.column.max_levels).filter(|(_, max)| *max > 0) {
             let encoded = hybrid::encode(levels, hybrid::bits_for(max));
-            piece.extend_from_slice(&(encoded.len() as u32).to_le_bytes());
-            piece.extend_from_slice(&encoded);
+            front.extend_from_slice(&(encoded.len() as u32).to_le_bytes());
+            front.extend_from_slice(&encoded);
         }
-        piece.extend_from_slice(&values);
+        let unused_room = LEVEL_ROOM.saturating_sub(front.len());
+        values.splice(unused_room..LEVEL_ROOM, front);
         Ok(Page::DataPage {
-            buf: piece.into(),
+            buf: Bytes::from(values).slice(unused_room..),
             num_values: count as u32,
             encoding: Encoding::PLAIN,
             def_level_encoding: Encoding::RLE,
@@ -108,7 +114,7 @@ impl Pages for SplitPages {
             if !is_split {
                 return self.whole.next_page();
             }
-            self.whole.skip_next_page()?;
+            self.whole.skip_page()?;
             if header.kind == PageKind::Dictionary {
                 self.dictionary = Some(Dictionary::open(&self.column, &header, self.pages_of_positions())?);
             } else {

@@ -8,6 +8,7 @@ use parquet::file::metadata::ColumnChunkMetaData;
 use crate::codec::hybrid::{self, Decoder};
 use crate::codec::page_header::{PageHeader, PageKind};
 use crate::codec::source::{Source, Verdict};
+use crate::codec::whole_pages::WRONG_LENGTH;
 
 pub const TOO_FEW_VALUES: &str = "a page has fewer values than it says";
 
@@ -108,7 +109,7 @@ impl Body {
     pub fn finish(mut self) -> Verdict {
         io::copy(&mut self.rest, &mut io::sink())?;
         if self.rest.limit() > 0 || self.rest.into_inner().read(&mut [0])? > 0 {
-            return Err("a page is not as long as its header says".into());
+            return Err(WRONG_LENGTH.into());
         }
         Ok(())
     }
