@@ -57,12 +57,21 @@ struct Row {
     is_in_trash: bool,
 }
 
-#[derive(Default)]
 pub struct Catalog {
     /// In the order of their hashes once sorted, so that the copies of an object are neighbours.
     rows: Vec<Row>,
     places: Vec<Place>,
     place_of: HashMap<Pattern, u32>,
+}
+
+/// glibc gives a block of over 32 MiB back to the system when it is freed, but keeps a smaller one for its thread, and
+/// each scan of a daemon may run on another. Room that is never written to takes no memory.
+const RESERVED_ROWS: usize = (33 << 20) / size_of::<Row>();
+
+impl Default for Catalog {
+    fn default() -> Catalog {
+        Catalog { rows: Vec::with_capacity(RESERVED_ROWS), places: Vec::new(), place_of: HashMap::new() }
+    }
 }
 
 impl Catalog {
