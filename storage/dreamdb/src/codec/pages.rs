@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use ciborium::Value;
 use compactd_storage::{Error, Result, RowCount, Store};
+use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::codec::cbor::{self, Cbor, Parsed};
@@ -13,12 +14,15 @@ use crate::codec::hash::Hash;
 use crate::codec::limits;
 use crate::codec::objects::{Coverage, NewObject, TrackDir};
 
-pub trait IndexEntry: Clone + Ord + Send + Sync + Sized {
-    /// The compact form in which a leaf holds its entries.
+/// An entry with the compact form in which a leaf holds it.
+pub trait Packable: Sized {
     type List: Default + Send + Sync;
 
-    fn pack(entries: &[Self]) -> Self::List;
+    /// Afterwards `entries` share what they can with the list, since a page keeps two of them.
+    fn pack(entries: &mut [Self]) -> Self::List;
+}
 
+pub trait IndexEntry: Packable + Clone + Ord + Send + Sync {
     /// Equal for equal entries, and as good as never otherwise.
     fn fingerprint(&self) -> u64;
 
@@ -86,15 +90,16 @@ pub struct Page<E: IndexEntry> {
 }
 
 impl<E: IndexEntry> Page<E> {
-    fn new(hash: Hash, body: Body<E>, retain: Retain) -> Page<E> {
+    fn new(hash: Hash, mut body: Body<E>, retain: Retain) -> Page<E> {
+        let list = match &mut body {
+            Body::Leaf(entries) if retain == Retain::Entries => E::pack(entries),
+            _ => E::List::default(),
+        };
         let (outline, coverage, height) = (body.outline(), body.coverage(), body.height());
         let (first, last) = (outline[0].clone(), outline[outline.len() - 1].clone());
-        let (list, children, mut entries) = match body {
-            Body::Leaf(entries) => {
-                let list = if retain == Retain::Entries { E::pack(&entries) } else { E::List::default() };
-                (list, Vec::new(), count_entries(entries.iter()))
-            }
-            Body::Internal(children) => (E::List::default(), children, RowCount::default()),
+        let (children, mut entries) = match body {
+            Body::Leaf(entries) => (Vec::new(), count_entries(entries.iter())),
+            Body::Internal(children) => (children, RowCount::default()),
         };
         let mut pages = 1u64;
         for child in &children {
@@ -206,62 +211,86 @@ pub async fn load<E: IndexEntry>(
     retain: Retain,
 ) -> Result<Arc<Page<E>>> {
     let stored_before = previous.into_iter().flat_map(Page::walk).filter(|page| page.unwritten.is_none());
-    let mut built: HashMap<Hash, Arc<Page<E>>> = stored_before.map(|page| (page.hash, page.clone())).collect();
-    let mut internal: HashMap<Hash, (Vec<Hash>, Value)> = HashMap::new();
-    let refuse = |cause: String| dir.object("index", root).damaged(cause);
-    let too_deep = || format!("the index is deeper than the limit of {} pages", limits::INDEX_HEIGHT);
-
-    // A page cannot contain its own hash, so there are no cycles; but one page can be named many times.
-    let mut level = BTreeSet::from([root]);
-    for depth in 0.. {
-        level.retain(|hash| !built.contains_key(hash) && !internal.contains_key(hash));
-        if level.is_empty() {
-            break;
-        } else if depth == limits::INDEX_HEIGHT {
-            return Err(refuse(too_deep()));
-        }
-        let fetch = |hash| async move {
-            let parse = |stored: Value| Ok((hash, parse_page::<E>(&stored)?, stored));
-            dir.object("index", hash).load(store, parse).await
-        };
-        let mut fetched = stream::iter(std::mem::take(&mut level)).map(fetch).buffered(store.read_overlap());
-        while let Some((hash, page, stored)) = fetched.try_next().await? {
-            match page {
-                Stored::Leaf(entries) => {
-                    drop(built.insert(hash, Page::checked(dir, hash, Body::Leaf(entries), &stored, retain)))
-                }
-                Stored::Internal(children) => {
-                    level.extend(&children);
-                    internal.insert(hash, (children, stored));
-                }
-            }
-        }
-    }
-
-    let page = assemble(dir, root, &internal, &mut built, 1).filter(|page| page.height <= limits::INDEX_HEIGHT);
-    let page = page.ok_or_else(|| refuse(too_deep()))?;
+    let built = stored_before.map(|page| (page.hash, page.clone())).collect();
+    let mut loader = Loader { store, dir, root, retain, built };
+    loader.load(BTreeSet::from([root]), 1).await?;
+    let page = loader.built[&root].clone();
     if page.entries.rows.max(page.pages) > limits::INDEX_ENTRIES {
-        return Err(refuse(format!("the index has more entries than the limit of {}", limits::INDEX_ENTRIES)));
+        return Err(loader.refuse(format!("the index has more entries than the limit of {}", limits::INDEX_ENTRIES)));
     }
     Ok(page)
 }
 
-fn assemble<E: IndexEntry>(
-    dir: &TrackDir,
-    hash: Hash,
-    internal: &HashMap<Hash, (Vec<Hash>, Value)>,
-    built: &mut HashMap<Hash, Arc<Page<E>>>,
-    depth: u32,
-) -> Option<Arc<Page<E>>> {
-    if let Some(page) = built.get(&hash) {
-        return Some(page.clone());
+/// An internal page stays decoded until all below it is loaded, so a level is taken in batches of this many pages.
+const LOAD_BATCH: usize = 256;
+
+struct Loader<'a, E: IndexEntry> {
+    store: &'a Store,
+    dir: &'a TrackDir,
+    root: Hash,
+    retain: Retain,
+    /// A page cannot contain its own hash, so there are no cycles; but one page can be named many times.
+    built: HashMap<Hash, Arc<Page<E>>>,
+}
+
+impl<E: IndexEntry> Loader<'_, E> {
+    fn refuse(&self, cause: String) -> Error {
+        self.dir.object("index", self.root).damaged(cause)
     }
-    let (children, stored) = internal.get(&hash).filter(|_| depth < limits::INDEX_HEIGHT)?;
-    let children =
-        children.iter().map(|&child| assemble(dir, child, internal, built, depth + 1)).collect::<Option<_>>()?;
-    let page = Page::checked(dir, hash, Body::Internal(children), stored, Retain::Entries);
-    built.insert(hash, page.clone());
-    Some(page)
+
+    fn check_depth(&self, depth: u32) -> Result<()> {
+        if depth > limits::INDEX_HEIGHT {
+            return Err(self.refuse(format!("the index is deeper than the limit of {} pages", limits::INDEX_HEIGHT)));
+        }
+        Ok(())
+    }
+
+    /// Builds each of `pages`, with all that is below it.
+    fn load(&mut self, pages: BTreeSet<Hash>, depth: u32) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let mut batch = Vec::new();
+            for hash in pages {
+                if !self.built.contains_key(&hash) {
+                    batch.push(hash);
+                }
+                if batch.len() == LOAD_BATCH {
+                    self.load_batch(std::mem::take(&mut batch), depth).await?;
+                }
+            }
+            if batch.is_empty() { Ok(()) } else { self.load_batch(batch, depth).await }
+        })
+    }
+
+    async fn load_batch(&mut self, batch: Vec<Hash>, depth: u32) -> Result<()> {
+        self.check_depth(depth)?;
+        let (store, dir) = (self.store, self.dir);
+        let fetch = |hash: Hash| async move {
+            let parse = |stored: Value| Ok((hash, parse_page::<E>(&stored)?, stored));
+            dir.object("index", hash).load(store, parse).await
+        };
+        let (mut internal, mut below) = (Vec::new(), BTreeSet::<Hash>::new());
+        let mut fetched = stream::iter(batch).map(fetch).buffered(store.read_overlap());
+        while let Some((hash, page, stored)) = fetched.try_next().await? {
+            match page {
+                Stored::Leaf(entries) => {
+                    self.built.insert(hash, Page::checked(dir, hash, Body::Leaf(entries), &stored, self.retain));
+                }
+                Stored::Internal(children) => {
+                    below.extend(&children);
+                    internal.push((hash, children, stored));
+                }
+            }
+        }
+        self.load(below, depth + 1).await?;
+        for (hash, children, stored) in internal {
+            let children = children.iter().map(|child| self.built[child].clone()).collect();
+            let page = Page::checked(dir, hash, Body::Internal(children), &stored, self.retain);
+            // Pages that were built before make it deeper than the way to them shows.
+            self.check_depth(page.height)?;
+            self.built.insert(hash, page);
+        }
+        Ok(())
+    }
 }
 
 /// The length of the header of a CBOR array that fits into a page.

@@ -57,12 +57,21 @@ struct Row {
     is_in_trash: bool,
 }
 
-#[derive(Default)]
 pub struct Catalog {
     /// In the order of their hashes once sorted, so that the copies of an object are neighbours.
     rows: Vec<Row>,
     places: Vec<Place>,
     place_of: HashMap<Pattern, u32>,
+}
+
+/// glibc gives a block of over 32 MiB back to the system when it is freed, but keeps a smaller one for its thread, and
+/// each scan of a daemon may run on another. Room that is never written to takes no memory.
+const RESERVED_ROWS: usize = (33 << 20) / size_of::<Row>();
+
+impl Default for Catalog {
+    fn default() -> Catalog {
+        Catalog { rows: Vec::with_capacity(RESERVED_ROWS), places: Vec::new(), place_of: HashMap::new() }
+    }
 }
 
 impl Catalog {
@@ -78,6 +87,16 @@ impl Catalog {
         });
         let modified_nanos = u64::try_from(listed.modified.as_nanos()).unwrap_or(u64::MAX);
         self.rows.push(Row { hash, bytes: listed.bytes, modified_nanos, number, place, is_in_trash });
+    }
+
+    /// Adds a new key to a sorted catalog.
+    pub fn insert(&mut self, listed: &Listed) {
+        let len = self.rows.len();
+        self.add(listed, false);
+        if let Some(added) = self.rows.get(len) {
+            let position = self.rows[..len].partition_point(|row| row.hash < added.hash);
+            self.rows[position..].rotate_right(1);
+        }
     }
 
     /// Of the objects with one key only one stays, which is in the trash only if all are.

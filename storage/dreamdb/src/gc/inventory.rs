@@ -9,7 +9,6 @@ use compactd_storage::{Error, ErrorKind, Key, Listed, Result, Store, Trash};
 
 use super::catalog::{Catalog, Object};
 use super::kinds::{self, Role};
-use super::notes;
 use crate::codec::hash::Hash;
 use crate::codec::limits;
 use crate::codec::manifest::Manifest;
@@ -21,7 +20,7 @@ const LOCKS: &str = ".dreamdb-cas-locks/";
 /// Refs of another kind, whose content we do not know.
 const FEDERATION_REFS: &str = "federation-refs/";
 /// Where the objects are that matter although their name is no hash.
-const NAMED_DIRECTORIES: [&str; 4] = ["refs/", LOCKS, FEDERATION_REFS, notes::DIRECTORY];
+const NAMED_DIRECTORIES: [&str; 4] = ["refs/", LOCKS, FEDERATION_REFS, kinds::NOTES];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RefKind {
@@ -140,7 +139,7 @@ impl Inventory {
 
     /// In key order.
     pub fn notes(&self) -> Vec<&Listed> {
-        self.below(notes::DIRECTORY)
+        self.below(kinds::NOTES)
     }
 
     /// Everything whose name is a hash. What is in the trash counts as stored, under its original name.
@@ -210,8 +209,9 @@ impl Inventory {
     pub fn assume_moved(&mut self, name: &str, manifest: &NewObject, now: Duration) {
         let Address { key, hash } = manifest.address.clone();
         if self.manifest(hash).is_none() {
-            self.listing.add(Listed { key, bytes: manifest.bytes.len() as u64, modified: now, tag: 0 });
-            self.listing.catalog.sort();
+            let listed = Listed { key, bytes: manifest.bytes.len() as u64, modified: now, tag: 0 };
+            self.listing.bytes += listed.bytes;
+            self.listing.catalog.insert(&listed);
             self.unwritten.insert(hash, manifest.bytes.clone().into());
         }
         for root in self.roots.iter_mut().filter(|root| root.name == name) {

@@ -7,6 +7,8 @@ use crate::codec::scalar::ScalarType;
 use crate::codec::spatial::{Cell, Modality};
 use crate::codec::{graph, tombstones};
 
+/// Where each deleting run leaves its note.
+pub const NOTES: &str = "compactd/gc/";
 pub const VECTORS: &str = "vectors";
 /// What names an object goes before that object.
 pub const DELETION_ORDER: [&str; 10] =

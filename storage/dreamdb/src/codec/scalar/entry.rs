@@ -2,11 +2,10 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
-use std::sync::Arc;
 
+use bytes::Bytes;
 use ciborium::Value;
 
-use super::list::EntryList;
 use crate::codec::cbor::{self, Cbor, Parsed};
 use crate::codec::hash::Hash;
 use crate::codec::objects::Coverage;
@@ -69,7 +68,7 @@ pub(super) fn text_key(encoded: &[u8]) -> Cow<'_, [u8]> {
 
 /// Fields are in the order that the SDK sorts entries of one sort key by.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ScalarEntry<V = Arc<[u8]>> {
+pub struct ScalarEntry<V = Bytes> {
     /// The value's CBOR.
     pub value: V,
     pub range: Coverage,
@@ -89,13 +88,13 @@ pub(super) fn fingerprint_of(digest: &Digest) -> u64 {
 
 impl ScalarEntry {
     pub fn borrowed(&self) -> BorrowedEntry<'_> {
-        ScalarEntry { value: &self.value, range: self.range, pack: self.pack, slice: self.slice }
+        ScalarEntry { value: &self.value[..], range: self.range, pack: self.pack, slice: self.slice }
     }
 }
 
 impl BorrowedEntry<'_> {
     pub fn owned(&self) -> ScalarEntry {
-        ScalarEntry { value: self.value.into(), range: self.range, pack: self.pack, slice: self.slice }
+        ScalarEntry { value: Bytes::copy_from_slice(self.value), range: self.range, pack: self.pack, slice: self.slice }
     }
 
     pub fn digest(&self) -> Digest {
@@ -132,12 +131,6 @@ impl BorrowedEntry<'_> {
 const PAGE_KEYS: [&str; 4] = ["type", "level", "entries", "algorithm"];
 
 impl IndexEntry for ScalarEntry {
-    type List = EntryList;
-
-    fn pack(entries: &[ScalarEntry]) -> EntryList {
-        entries.iter().map(ScalarEntry::borrowed).collect()
-    }
-
     fn fingerprint(&self) -> u64 {
         fingerprint_of(&self.borrowed().digest())
     }
@@ -153,7 +146,7 @@ impl IndexEntry for ScalarEntry {
             other => return Err(format!("an entry has {} elements, not four or six", other.len())),
         };
         Ok(ScalarEntry {
-            value: value.blob()?.into(),
+            value: Bytes::copy_from_slice(value.blob()?),
             range: Coverage::parse(start, end)?,
             pack: pack.address()?,
             slice,

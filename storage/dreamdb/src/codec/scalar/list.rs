@@ -10,6 +10,7 @@ use super::entry::{BorrowedEntry, ScalarEntry};
 use crate::codec::cbor::Parsed;
 use crate::codec::hash::Hash;
 use crate::codec::objects::Coverage;
+use crate::codec::pages::Packable;
 
 /// Clones share their bytes. Edits are stored in this form too, so it must stay readable.
 #[derive(Clone, Default)]
@@ -34,6 +35,18 @@ impl<'a> EntryRef<'a> {
 
     pub fn get(self) -> BorrowedEntry<'a> {
         self.list.take(&mut &self.list.records[self.offset..]).expect("a list is checked when it is made")
+    }
+}
+
+impl Packable for ScalarEntry {
+    type List = EntryList;
+
+    fn pack(entries: &mut [ScalarEntry]) -> EntryList {
+        let list: EntryList = entries.iter().map(ScalarEntry::borrowed).collect();
+        for (entry, packed) in entries.iter_mut().zip(list.iter()) {
+            entry.value = list.records.slice_ref(packed.value);
+        }
+        list
     }
 }
 

@@ -5,7 +5,6 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use ciborium::Value;
 
-use super::list::EntryList;
 use crate::codec::cbor::{Cbor, Parsed};
 use crate::codec::hash::Hash;
 use crate::codec::objects::Coverage;
@@ -96,12 +95,6 @@ impl Entry {
 const PAGE_KEYS: [&str; 5] = ["type", "t_max", "t_min", "entries", "modality"];
 
 impl IndexEntry for Entry {
-    type List = EntryList;
-
-    fn pack(entries: &[Entry]) -> EntryList {
-        EntryList::pack(entries)
-    }
-
     fn fingerprint(&self) -> u64 {
         BuildHasherDefault::<DefaultHasher>::new().hash_one(self)
     }

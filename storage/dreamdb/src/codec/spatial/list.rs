@@ -3,6 +3,7 @@
 use super::entry::{Cell, Entry};
 use crate::codec::hash::Hash;
 use crate::codec::objects::Coverage;
+use crate::codec::pages::Packable;
 
 const NUMBERS: usize = 5;
 const HASH_LEN: usize = 32;
@@ -28,6 +29,14 @@ pub struct EntryList {
 fn numbers_of(entry: &Entry) -> [u64; NUMBERS] {
     let shape = u64::from(entry.cell.len()) << 1 | u64::from(entry.vectors.is_some());
     [entry.cell.number(), shape, entry.range.start, entry.range.end.wrapping_sub(entry.range.start), entry.bytes]
+}
+
+impl Packable for Entry {
+    type List = EntryList;
+
+    fn pack(entries: &mut [Entry]) -> EntryList {
+        EntryList::pack(entries)
+    }
 }
 
 impl EntryList {
