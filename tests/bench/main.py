@@ -6,12 +6,16 @@ import platform
 import re
 import subprocess
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
+import budget
 import checks
 import container
 import foreground
 import growth
+import index_jobs
 import many_refs
 import rate_limit
 import rewriting
@@ -20,13 +24,15 @@ import s3_latency
 import space
 import speed
 import tonbo
+import upkeep_jobs
 from harness import Options
 from support.binary import REPOSITORY
 from support.s3 import DUMMY_CREDENTIALS
 
-SECTIONS = {
+SECTIONS: dict[str, Callable[[Options], None]] = {
     "speed": speed.run,
     "growth": growth.run,
+    "budget": partial(budget.measure, [*upkeep_jobs.JOBS, *index_jobs.JOBS, *tonbo.JOBS, *rfdb.JOBS]),
     "refs": many_refs.run,
     "rewriting": rewriting.run,
     "foreground": foreground.run,

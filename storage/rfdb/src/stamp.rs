@@ -4,7 +4,7 @@ use std::fs::{self, File, Metadata};
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 
-use compactd_storage::{Error, Key, Result, Store, TaskIo};
+use compactd_storage::{Error, Key, Result, Store};
 
 use crate::codec::manifest::{self, Manifest};
 
@@ -32,8 +32,8 @@ impl Stamp {
     }
 
     /// A file with its stamp, which even on NFS is then not from a cache. Whoever reads the file has to meter that.
-    pub async fn open(store: &Store, key: &Key) -> Result<(File, Stamp)> {
-        let file = TaskIo::for_metadata(store).local_file(key).await?;
+    pub fn open(store: &Store, key: &Key) -> Result<(File, Stamp)> {
+        let file = store.open_file(key)?;
         let stamp = Stamp::of_file(&file, key)?;
         Ok((file, stamp))
     }

@@ -320,6 +320,12 @@ impl Store {
         }
     }
 
+    /// The file of an object on a local disk. Whoever reads it has to meter that.
+    pub fn open_file(&self, key: &Key) -> Result<File> {
+        self.count(Request::Get);
+        self.local()?.open(key)?.map(|(file, _)| file).ok_or_else(|| Error::missing(key))
+    }
+
     /// As [`Store::lock`], for a lock that its owner holds for as long as it runs: `None` while it does.
     pub fn try_lock(&self, lock_file: &Key) -> Result<Option<SwapLock>> {
         locking::try_lock(self.local()?, lock_file)
@@ -413,7 +419,7 @@ impl Store {
     }
 
     /// A file without a name, so that not even SIGKILL leaves it behind.
-    pub fn scratch_file(&self) -> Result<File> {
+    pub(crate) fn scratch_file(&self) -> Result<File> {
         let directory = match self.backend() {
             Backend::Local(local) => local.scratch_dir()?,
             Backend::Remote(remote) => remote.scratch_dir().to_owned(),

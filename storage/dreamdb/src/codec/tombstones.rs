@@ -123,10 +123,6 @@ impl Tombstones {
     pub fn first_from(&self, anchor: u64) -> Option<u64> {
         self.anchors.get(self.anchors.partition_point(|&deleted| deleted < anchor)).copied()
     }
-
-    pub fn iter(&self) -> impl Iterator<Item = u64> {
-        self.anchors.iter().copied()
-    }
 }
 
 #[cfg(test)]
@@ -179,7 +175,7 @@ mod tests {
         }
         let load = |memory| Tombstones::load(&store.store, head, Hash::of(b"timeline"), memory);
 
-        assert!(load(1200).await.unwrap().iter().eq(0..100));
+        assert!(load(1200).await.unwrap().anchors.iter().copied().eq(0..100));
         assert!(load(1199).await.err().unwrap().to_string().contains("raise `memory_budget`"));
     }
 }

@@ -65,7 +65,7 @@ impl Digested {
         let mut stamps = Vec::new();
         for descriptor in current.segments() {
             let key = descriptor.key()?;
-            let (_, stamp) = Stamp::open(store, &key).await?;
+            let (_, stamp) = Stamp::open(store, &key)?;
             stamps.push((key, stamp));
         }
         Ok(stamps == self.stamps && blake3::hash(&tombstones(current)?) == self.tombstones)

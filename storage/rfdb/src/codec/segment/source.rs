@@ -34,7 +34,7 @@ impl Source {
     /// Opens a segment that must be `len` bytes long, and gives its stamp from before any of it was read.
     /// One that fits in `memory` is read at once, and so only once.
     pub async fn open(io: &TaskIo, key: Key, len: u64, memory: usize) -> Result<(Source, Stamp)> {
-        let (file, stamp) = Stamp::open(io.store(), &key).await?;
+        let (file, stamp) = Stamp::open(io.store(), &key)?;
         if stamp.bytes != len {
             let cause = format!("the object is {} bytes long, but its index says {len}", stamp.bytes);
             return Err(Error::damaged(key, cause));
