@@ -6,6 +6,7 @@ use tempfile::TempDir;
 use crate::codec::bucket::Headers;
 use crate::codec::hash::Hash;
 use crate::codec::objects::{Address, Coverage, TrackDir};
+use crate::codec::pages::Retain;
 use crate::codec::spatial::{Cell, Entry, Layout, Modality, SpatialTrack};
 
 pub struct ScratchStore {
@@ -65,6 +66,6 @@ impl ScratchStore {
         let track = dir.new_track(coverage, index);
         self.write(&track.address, &track.bytes);
         let stored = dir.load_track(&self.store, track.address.hash, None).await.unwrap();
-        SpatialTrack::load(&self.store, dir, layout, &stored, None).await.unwrap()
+        SpatialTrack::load(&self.store, dir, layout, &stored, None, Retain::Entries).await.unwrap()
     }
 }

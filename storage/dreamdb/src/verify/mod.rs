@@ -20,6 +20,8 @@ use crate::codec::spatial::{Entry, SpatialTrack};
 use crate::codec::tombstones;
 use crate::version::snapshot::{Content, FieldState, Snapshot};
 
+const LEAST_BUCKET_MEMORY: usize = 4 << 20;
+
 /// Keys of a registry entry that name an object, and where that object is.
 const REGISTERED_OBJECTS: [(&str, &str); 5] = [
     ("spatial_index", "spatial-index"),
@@ -48,8 +50,10 @@ pub async fn verify(io: &TaskIo, hash: Hash) -> Result<Verification> {
         match &field.content {
             Content::Spatial(track) => {
                 let entries = distinct_entries(track);
+                let overlap = store.read_overlap().min(io.memory() / LEAST_BUCKET_MEMORY).max(1);
+                let io = &io.share(overlap);
                 let check = |entry: Entry| async move { fragments::check_bucket(io, track, &entry).await.objects };
-                let mut outcomes = stream::iter(entries).map(check).buffered(store.read_overlap());
+                let mut outcomes = stream::iter(entries).map(check).buffered(overlap);
                 while let Some(objects) = outcomes.next().await {
                     objects.into_iter().try_for_each(|(key, outcome)| report.record(key, outcome))?;
                 }
