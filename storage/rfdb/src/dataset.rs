@@ -9,10 +9,10 @@ use compactd_storage::{
 use parking_lot::Mutex;
 
 use crate::codec::manifest::{self, LOCK, Manifest, Pointer};
+use crate::codec::stamp::{self, Stamps};
 use crate::merge::{self, Digested, Folded};
 use crate::publish::{self, commit};
 use crate::settings::{Options, SCHEMA};
-use crate::stamp::{self, Stamps};
 use crate::survey::describe;
 use crate::verify;
 

@@ -10,8 +10,6 @@ mod merge;
 mod planted;
 mod publish;
 mod settings;
-mod spill;
-mod stamp;
 mod survey;
 #[cfg(test)]
 mod test_store;

@@ -8,7 +8,7 @@ use compactd_policy::{Fragment, Group};
 use compactd_storage::{Field, Reading, Result, Store, Upkeep, UpkeepKind};
 
 use crate::codec::manifest::{Descriptor, Kind, Manifest};
-use crate::stamp::Stamp;
+use crate::codec::stamp::Stamp;
 
 /// The one merge of this format, which leaves a strategy no choice.
 const FOLD: UpkeepKind = UpkeepKind { name: "fold", is_compaction: true };

@@ -7,7 +7,6 @@ mod format;
 #[cfg(feature = "testing")]
 pub mod fuzzing;
 mod gc;
-mod helpers;
 mod merge;
 mod publish;
 mod settings;

@@ -9,6 +9,7 @@ use arrow_array::types::UInt64Type;
 use arrow_array::{ArrayRef, RecordBatch, UInt64Array};
 use compactd_storage::{Entropy, Error, Result, Store, TaskIo};
 
+use crate::codec::helpers::Helpers;
 use crate::codec::input::Input;
 use crate::codec::keys::{COMMIT_COLUMN, KeyCodec};
 use crate::codec::log::{Log, Position, Record, Transaction};
@@ -16,7 +17,6 @@ use crate::codec::manifest::{Catalog, Table, table_key};
 use crate::codec::merger::{Change, Entry, Merger};
 use crate::codec::reader::Batch;
 use crate::codec::writer::{Shape, SstWriter};
-use crate::helpers::Helpers;
 use crate::merge::store_sst;
 
 pub(crate) fn table() -> Table {

@@ -2,3 +2,5 @@
 
 pub mod manifest;
 pub mod segment;
+pub mod spill;
+pub mod stamp;

@@ -4,9 +4,9 @@ use compactd_storage::{Result, RowCount, TaskIo};
 
 use crate::codec::manifest::{Kind, Manifest};
 use crate::codec::segment::{Record, SegmentReader, string_columns};
+use crate::codec::spill::{Item, Sorted, Sorter};
 use crate::merge::inputs::Digest;
 use crate::planted;
-use crate::spill::{Item, Sorted, Sorter};
 
 /// One stored copy of a record.
 pub struct StoredCopy<'a> {

@@ -7,7 +7,7 @@ use compactd_storage::{Key, Result, Store, TaskIo, json};
 
 use crate::codec::manifest::{Descriptor, Manifest};
 use crate::codec::segment::Source;
-use crate::stamp::Stamp;
+use crate::codec::stamp::Stamp;
 
 /// Covers all that decides the result of a fold: the tombstones, and each segment's place, shard and bytes.
 pub struct Digest {

@@ -7,8 +7,8 @@ use compactd_storage::{Error, Result, RowAccount, RowCount};
 
 use crate::codec::manifest::{Kind, Manifest};
 use crate::codec::segment::RecordKey;
+use crate::codec::spill::Item;
 use crate::merge::copies::StoredCopy;
-use crate::spill::Item;
 
 /// Judges the items of [`crate::merge::copies::sort`], which have to come in their order.
 pub struct Winners<'a> {

@@ -9,10 +9,10 @@ mod next_version;
 use compactd_storage::{Commit, Error, ErrorKind, Key, Published, Result, Store, SwapLock, TaskIo};
 
 use crate::codec::manifest::{self, INDEX, Index, LOCK, Manifest, Pointer};
+use crate::codec::stamp;
 use crate::merge::{Digested, Folded};
 use crate::publish::next_version::Documents;
 use crate::settings::Options;
-use crate::stamp;
 
 /// `known` is what the latest fold of this process has read.
 pub async fn publish(

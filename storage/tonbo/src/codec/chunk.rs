@@ -1,63 +1,16 @@
-//! One column of one row group: what reading it takes, and its pages.
+//! One column of one row group: what reading it takes.
 
 use arrow_schema::DataType;
 use parquet::basic::{Compression, Type};
-use parquet::column::page::{Page, PageMetadata, PageReader};
-use parquet::errors::ParquetError;
 use parquet::file::metadata::ColumnChunkMetaData;
-use parquet::file::page_index::offset_index::PageLocation;
 
 use crate::codec::dictionaries::is_fixed_size_dictionary;
 use crate::codec::page_header::{self, PageHeader, PageKind};
 use crate::codec::source::{Source, Verdict};
-use crate::codec::split_pages::{SPLIT_MEMORY, SplitPages};
-use crate::codec::whole_pages::WholePages;
+use crate::codec::split_pages::SPLIT_MEMORY;
 
 /// A larger page is read in pieces. The host looks at a page's size once in 1,024 values, so wide rows get such pages.
 const LARGE_PAGE_BYTES: u64 = 2 << 20;
-
-/// Pages that are read from first to last.
-pub trait Pages: Send {
-    fn next_page(&mut self) -> Verdict<Option<Page>>;
-
-    /// Whether the last page is known to have ended with a whole row. That has to be known of the very last.
-    fn is_at_record_boundary(&mut self) -> Verdict<bool>;
-}
-
-/// [`Pages`] for the library's decoders, which peek and skip only to pass over rows.
-pub struct InOrder(Box<dyn Pages>);
-
-impl InOrder {
-    pub fn boxed(pages: Box<dyn Pages>) -> Box<dyn PageReader> {
-        Box::new(InOrder(pages))
-    }
-}
-
-impl Iterator for InOrder {
-    type Item = Result<Page, ParquetError>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        self.get_next_page().transpose()
-    }
-}
-
-impl PageReader for InOrder {
-    fn get_next_page(&mut self) -> Result<Option<Page>, ParquetError> {
-        self.0.next_page().map_err(ParquetError::External)
-    }
-
-    fn at_record_boundary(&mut self) -> Result<bool, ParquetError> {
-        self.0.is_at_record_boundary().map_err(ParquetError::External)
-    }
-
-    fn peek_next_page(&mut self) -> Result<Option<PageMetadata>, ParquetError> {
-        Err(ParquetError::NYI("peeking at a page".to_owned()))
-    }
-
-    fn skip_next_page(&mut self) -> Result<(), ParquetError> {
-        Err(ParquetError::NYI("skipping a page".to_owned()))
-    }
-}
 
 pub struct Chunk<'a> {
     pub source: &'a Source,
@@ -66,7 +19,7 @@ pub struct Chunk<'a> {
     pub rows: usize,
     pub headers: Vec<PageHeader>,
     /// For each page, whether it is read in pieces.
-    splits: Vec<bool>,
+    pub splits: Vec<bool>,
 }
 
 fn is_large(page: &PageHeader) -> bool {
@@ -120,15 +73,5 @@ impl<'a> Chunk<'a> {
         let mean = decoded.max(numbers).max(0) as u64 / self.rows.max(1) as u64;
         let large = self.headers.iter().filter(|page| is_large(page));
         large.map(|page| page.bytes / page.values.max(1) as u64).fold(mean, u64::max)
-    }
-
-    /// With `places`, the library finds each page through the offset index, as the host does.
-    pub fn pages(&self, places: Option<&[PageLocation]>) -> Verdict<Box<dyn Pages>> {
-        let whole = WholePages::new(self, places)?;
-        if !self.splits.contains(&true) {
-            return Ok(Box::new(whole));
-        }
-        let pages = self.headers.iter().cloned().zip(self.splits.iter().copied()).collect();
-        Ok(Box::new(SplitPages::new(self.source, self.metadata, pages, whole)))
     }
 }

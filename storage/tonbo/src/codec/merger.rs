@@ -6,10 +6,10 @@ use std::sync::Arc;
 use arrow_schema::SchemaRef;
 use compactd_storage::{Error, Result, RowCount, TaskIo};
 
+use crate::codec::helpers::{Helpers, Pending};
 use crate::codec::input::Input;
 use crate::codec::keys::KeyCodec;
 use crate::codec::reader::{Batch, Reader};
-use crate::helpers::{Helpers, Pending};
 
 const PREFIX_BYTES: usize = 32;
 

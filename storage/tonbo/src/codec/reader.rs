@@ -16,12 +16,14 @@ use parquet::column::page::{PageIterator, PageReader};
 use parquet::errors::ParquetError;
 use parquet::file::metadata::{ParquetMetaData, RowGroupMetaData};
 
-use crate::codec::chunk::{Chunk, InOrder, Pages};
+use crate::codec::chunk::Chunk;
+use crate::codec::chunk_pages::pages_of;
 use crate::codec::dictionaries::{leaf_types, working_schema};
 use crate::codec::fingerprint;
 use crate::codec::guard::guarded;
 use crate::codec::input::{BATCH_BYTES, Input, row_bytes};
 use crate::codec::keys::{COMMIT_COLUMN, KeyCodec};
+use crate::codec::pages::{InOrder, Pages};
 use crate::codec::source::Verdict;
 
 const MERGE_BATCH_ROWS: u64 = 2048;
@@ -225,7 +227,7 @@ impl Reader {
             }
             self.open_group = None;
             let Some(group) = self.unopened_groups.next() else { return Ok(None) };
-            self.open_group = Some(self.decoding.open_group(group, |_, chunk| chunk.pages(None))?);
+            self.open_group = Some(self.decoding.open_group(group, |_, chunk| pages_of(chunk, None))?);
         }
     }
 }

@@ -11,8 +11,9 @@ use parquet::file::page_index::offset_index::PageLocation;
 use parquet::file::serialized_reader::SerializedPageReader;
 use zstd::bulk::Decompressor;
 
-use crate::codec::chunk::{Chunk, Pages};
+use crate::codec::chunk::Chunk;
 use crate::codec::page_header::PageKind;
+use crate::codec::pages::Pages;
 use crate::codec::source::{Source, Verdict};
 
 pub const WRONG_LENGTH: &str = "a page is not as long as its header says";

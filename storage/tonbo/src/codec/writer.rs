@@ -8,11 +8,11 @@ use arrow_schema::SchemaRef;
 use arrow_select::interleave::interleave_record_batch;
 use compactd_storage::{Error, Result, TaskIo, is_planted};
 
+use crate::codec::helpers::{Helpers, Pending};
 use crate::codec::manifest::Stats;
 use crate::codec::merger::{Entry, Merger};
 use crate::codec::parquet_file::{FileLayout, ParquetFile};
 use crate::codec::sink::Sink;
-use crate::helpers::{Helpers, Pending};
 
 /// Rows are copied out of their batches in runs of at most so many rows and bytes.
 const RUN_ROWS: usize = 4096;

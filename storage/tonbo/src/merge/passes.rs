@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use compactd_storage::{Error, Result, RowAccount, RowCount, Spool, TaskIo};
 
+use crate::codec::helpers::Helpers;
 use crate::codec::input::Input;
 use crate::codec::manifest::{Sst, Table, sst_key};
 use crate::codec::merger::Merger;
 use crate::codec::sink::Sink;
 use crate::codec::source::Source;
 use crate::codec::writer::{Shape, SstWriter, Written};
-use crate::helpers::Helpers;
 use crate::merge::history::{Cutoffs, Reason};
 use crate::version::content::{Content, Hashing, Listing};
 

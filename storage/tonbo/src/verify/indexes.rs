@@ -14,7 +14,7 @@ use parquet::data_type::{
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::page_index::column_index::{ColumnIndexMetaData, PrimitiveColumnIndex};
 
-use crate::codec::chunk::{InOrder, Pages};
+use crate::codec::pages::{InOrder, Pages};
 use crate::codec::source::Verdict;
 
 /// So many values are decoded at once.

@@ -10,16 +10,18 @@ use parquet::file::metadata::ParquetMetaData;
 use parquet::file::page_index::offset_index::PageLocation;
 
 use super::indexes::Claims;
-use crate::codec::chunk::{Chunk, Pages};
+use crate::codec::chunk::Chunk;
+use crate::codec::chunk_pages::pages_of;
 use crate::codec::dictionaries::{capacity, is_fixed_size_dictionary};
 use crate::codec::footer;
+use crate::codec::helpers::Steps;
 use crate::codec::keys::{KeyCodec, is_at_most};
 use crate::codec::manifest::Stats;
 use crate::codec::merger::out_of_order;
 use crate::codec::page_header::PageKind;
+use crate::codec::pages::Pages;
 use crate::codec::reader::{Batch, Decoding, GroupReader};
 use crate::codec::source::Verdict;
-use crate::helpers::Steps;
 
 /// A step ends once it has decoded so much.
 const STEP_BYTES: usize = 1 << 20;
@@ -67,7 +69,7 @@ impl GroupCheck {
         let places = places[self.group][column].page_locations();
         check_places(chunk, places)?;
         check_dictionary(chunk)?;
-        let pages = chunk.pages(Some(places))?;
+        let pages = pages_of(chunk, Some(places))?;
         if chunk.metadata.column_path().parts().len() > 1 || is_fixed_size_dictionary(chunk.declared) {
             return Ok(pages);
         }

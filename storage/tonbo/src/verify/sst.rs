@@ -6,11 +6,11 @@ use compactd_storage::{Error, Result, RowCount, TaskIo};
 
 use super::row_group::{FileCheck, GroupCheck};
 use crate::codec::footer;
+use crate::codec::helpers::Helpers;
 use crate::codec::input::Input;
 use crate::codec::manifest::{Sst, Stats, Table};
 use crate::codec::merger::{Merger, out_of_order};
 use crate::codec::reader::Decoding;
-use crate::helpers::Helpers;
 
 /// Checks SSTs one by one. The first tells it the table's columns.
 pub struct SstCheck<'a> {

@@ -7,8 +7,8 @@ use std::time::Duration;
 use compactd_storage::{ErrorKind, Key, Result, Store, TaskIo};
 use serde::{Deserialize, Serialize};
 
+use crate::codec::helpers::{Helpers, Steps};
 use crate::codec::source::Source;
-use crate::helpers::{Helpers, Steps};
 
 /// S3 gives times in whole seconds, and some file systems in two.
 const COARSEST_FILE_TIME: Duration = Duration::from_secs(2);

@@ -4,13 +4,12 @@
 
 use std::ops::Range;
 
-use super::layout::number;
+use super::layout::{FILTER_HEADER_LEN, number};
 
 const BITS_PER_KEY: usize = 10;
 const PROBES: u32 = 7;
 /// No useful filter has more, and a damaged count must not keep a check busy for hours.
 const MAX_PROBES: u32 = 64;
-pub const HEADER_LEN: usize = 16;
 
 /// The shape of a filter, without its bits.
 #[derive(Clone, Copy)]
@@ -32,9 +31,9 @@ impl Bloom {
 
     /// `len` is that of the stored filter with its header.
     pub fn parse(header: &[u8], len: usize) -> Option<Bloom> {
-        let header: &[u8; HEADER_LEN] = header.first_chunk()?;
+        let header: &[u8; FILTER_HEADER_LEN] = header.first_chunk()?;
         let (bit_count, probes) = (number(&header[..8]) as u64, number(&header[8..12]) as u32);
-        let words = len.checked_sub(HEADER_LEN)? as u64 / 8;
+        let words = len.checked_sub(FILTER_HEADER_LEN)? as u64 / 8;
         let is_valid = bit_count > 0 && bit_count.div_ceil(64) <= words && probes <= MAX_PROBES;
         is_valid.then(|| Bloom::new(bit_count, probes))
     }

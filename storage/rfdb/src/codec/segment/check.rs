@@ -5,9 +5,9 @@ use std::collections::HashSet;
 
 use compactd_storage::Result;
 
-use super::bloom::{self, Bloom};
-use super::layout::{Layout, string_columns};
-use super::reader::Batch;
+use super::batch::Batch;
+use super::bloom::Bloom;
+use super::layout::{FILTER_HEADER_LEN, Layout, string_columns};
 use super::source::Source;
 use super::zone_map;
 use crate::codec::manifest::Descriptor;
@@ -16,7 +16,7 @@ const KEYS_PER_READ: usize = 4096;
 
 pub async fn filters(source: &Source, layout: &Layout, memory: usize) -> Result<()> {
     for (filter, (keys_start, width)) in layout.filters.iter().zip(layout.columns.numbers) {
-        let bits_start = filter.end.min(filter.start + bloom::HEADER_LEN);
+        let bits_start = filter.end.min(filter.start + FILTER_HEADER_LEN);
         let bloom = Bloom::parse(&source.read(filter.start..bits_start).await?, filter.len());
         let bloom = bloom.ok_or_else(|| source.damaged("a Bloom filter of the segment is not valid"))?;
         for window in bloom.windows(memory) {
@@ -40,7 +40,7 @@ pub struct Order(Option<(u128, u128, Vec<u8>)>);
 impl Order {
     /// `first_row` is where the batch starts in its segment.
     pub fn check(&mut self, batch: &Batch, first_row: usize) -> Result<(), String> {
-        let key = |row| batch.record(row).key(batch.kind());
+        let key = |row| batch.record(row).key(batch.kind);
         let follows = |row: usize| match row {
             0 => self.0.as_ref().is_none_or(|(id, dst, name)| (*id, *dst, &name[..]) < key(0)),
             _ => batch.first_number(row - 1) < batch.first_number(row) || key(row - 1) < key(row),
@@ -90,7 +90,7 @@ impl<'a> ListedValues<'a> {
     }
 
     pub fn check(&mut self, batch: &mut Batch) -> Result<(), String> {
-        let (bit, columns) = (1 << self.column, string_columns(batch.kind()));
+        let (bit, columns) = (1 << self.column, string_columns(batch.kind));
         for &position in batch.positions[self.column..].iter().step_by(columns) {
             let string = &mut batch.strings.loaded[position as usize];
             if string.listed_in & bit == 0 {

@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use super::bloom;
 use crate::codec::manifest::{Descriptor, Kind};
 
 pub const MAGIC: &[u8; 4] = b"SGV2";
 pub const VERSION: u16 = 2;
 pub const HEADER_LEN: usize = 32;
+pub const FILTER_HEADER_LEN: usize = 16;
 pub const FOOTER_LEN: usize = 48;
 pub const FOOTER_MAGIC: u32 = 0x4654_5232;
 
@@ -111,7 +111,7 @@ impl Layout {
 
 /// For the tests of the check before a publish: where the bits of the first Bloom filter of our own segment start.
 pub fn first_filter_bits(descriptor: &Descriptor) -> usize {
-    Columns::of(descriptor.segment_type, descriptor.record_count as usize).end + bloom::HEADER_LEN
+    Columns::of(descriptor.segment_type, descriptor.record_count as usize).end + FILTER_HEADER_LEN
 }
 
 /// Little-endian, of at most 8 bytes.

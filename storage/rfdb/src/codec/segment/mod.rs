@@ -1,5 +1,6 @@
 //! Segments: the immutable files that hold nodes or edges. They are read and written in a given amount of memory.
 
+mod batch;
 mod bloom;
 mod check;
 mod dictionary;

@@ -6,7 +6,7 @@
 use compactd_storage::{Error, Result, TaskIo};
 
 use super::layout::number;
-use crate::spill::{Block, Scratch, Sorted, Sorter, Tape};
+use crate::codec::spill::{Block, Scratch, Sorted, Sorter, Tape};
 
 /// A use of a string is `row * STRIDE + column`.
 const STRIDE: usize = 8;

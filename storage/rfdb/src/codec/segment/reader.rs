@@ -5,11 +5,12 @@
 
 use compactd_storage::Result;
 
+use super::batch::Batch;
 use super::check::{self, ListedValues, Order};
-use super::layout::{FOOTER_LEN, HEADER_LEN, Layout, NO_SEGMENT, Record, number, string_columns};
+use super::layout::{FOOTER_LEN, HEADER_LEN, Layout, NO_SEGMENT, number, string_columns};
 use super::source::Source;
 use super::strings::Strings;
-use crate::codec::manifest::{Descriptor, Kind, Level};
+use crate::codec::manifest::{Descriptor, Level};
 
 /// The most that a record of a batch takes beside the bytes of its strings.
 const ROW_OVERHEAD: usize = 400;
@@ -26,17 +27,6 @@ pub struct SegmentReader<'a> {
     max_step: usize,
     order: Option<Order>,
     listed_values: Vec<ListedValues<'a>>,
-}
-
-/// Neighbouring records of a segment.
-pub struct Batch {
-    kind: Kind,
-    shard_id: u16,
-    pub rows: usize,
-    numbers: [Vec<u128>; 2],
-    /// Record by record, the position in `strings.loaded` of each string.
-    pub(super) positions: Vec<u32>,
-    pub(super) strings: Strings,
 }
 
 impl<'a> SegmentReader<'a> {
@@ -116,46 +106,5 @@ impl<'a> SegmentReader<'a> {
             }
         }
         Ok(())
-    }
-}
-
-impl Batch {
-    pub(super) fn kind(&self) -> Kind {
-        self.kind
-    }
-
-    #[inline]
-    pub(super) fn first_number(&self, row: usize) -> u128 {
-        self.numbers[0][row]
-    }
-
-    #[inline]
-    fn positions_of(&self, row: usize) -> &[u32] {
-        let columns = string_columns(self.kind);
-        &self.positions[row * columns..][..columns]
-    }
-
-    #[inline(always)]
-    pub fn record(&self, row: usize) -> Record<'_> {
-        let mut record = Record { numbers: [self.numbers[0][row], self.numbers[1][row]], strings: [b""; 5] };
-        for (text, &position) in record.strings.iter_mut().zip(self.positions_of(row)) {
-            *text = self.strings.text(position);
-        }
-        record
-    }
-
-    /// A number that depends on every column and on the shard. Sums of these are stored in job results, so the
-    /// calculation must be the same in every build.
-    #[inline]
-    pub fn fingerprint(&self, row: usize) -> u64 {
-        let mix = |state: u64, word: u64| (state ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
-        let mut state = mix(self.kind as u64 + 1, u64::from(self.shard_id) << 8);
-        for number in [self.numbers[0][row], self.numbers[1][row]] {
-            state = mix(mix(state, number as u64), (number >> 64) as u64);
-        }
-        for &position in self.positions_of(row) {
-            state = mix(state, self.strings.loaded[position as usize].fingerprint());
-        }
-        state
     }
 }

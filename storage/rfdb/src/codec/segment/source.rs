@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use compactd_storage::{Error, Key, Meter, Result, TaskIo};
 
-use crate::stamp::Stamp;
+use crate::codec::stamp::Stamp;
 
 /// The most that is read between two waits for the rate limit.
 const STEP: usize = 1 << 20;

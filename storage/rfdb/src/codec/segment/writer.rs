@@ -4,15 +4,16 @@ use std::collections::HashSet;
 
 use compactd_storage::{Error, Output, Result, TaskIo};
 
-use super::bloom::{self, Bloom};
+use super::bloom::Bloom;
 use super::dictionary::Dictionary;
 use super::layout::{
-    Columns, FOOTER_LEN, FOOTER_MAGIC, HEADER_LEN, MAGIC, Record, VERSION, filtered_columns, string_columns,
+    Columns, FILTER_HEADER_LEN, FOOTER_LEN, FOOTER_MAGIC, HEADER_LEN, MAGIC, Record, VERSION, filtered_columns,
+    string_columns,
 };
 use super::overflow::{Numbered, Overflow};
 use super::zone_map;
 use crate::codec::manifest::{Descriptor, Kind};
-use crate::spill::{Block, Scratch, Tape};
+use crate::codec::spill::{Block, Scratch, Tape};
 
 /// The most that is written between two waits for the rate limit.
 const STEP: usize = 1 << 20;
@@ -236,7 +237,7 @@ impl SegmentWriter {
 /// The header, the footer and the size of a segment.
 fn frame(kind: Kind, records: usize, zone_map_len: usize, strings: &Numbered) -> (Vec<u8>, Vec<u8>, u64) {
     let columns_end = Columns::of(kind, records).end;
-    let filter_len = bloom::HEADER_LEN + Bloom::for_keys(records).len();
+    let filter_len = FILTER_HEADER_LEN + Bloom::for_keys(records).len();
     let second_filter = if kind == Kind::Nodes { 0 } else { columns_end + filter_len };
     let zone_map = columns_end + filtered_columns(kind) * filter_len;
     let string_table = zone_map + zone_map_len;

@@ -14,9 +14,9 @@ use parquet::file::metadata::ColumnChunkMetaData;
 
 use self::dictionary::Dictionary;
 use self::stored::{Column, DataPage, Values};
-use crate::codec::chunk::Pages;
 use crate::codec::hybrid;
 use crate::codec::page_header::{PageHeader, PageKind};
+use crate::codec::pages::Pages;
 use crate::codec::source::{Source, Verdict};
 use crate::codec::whole_pages::WholePages;
 
