@@ -11,6 +11,8 @@ use tokio::sync::Semaphore;
 use crate::executor::{Executor, catching_panics};
 use crate::turns::Turns;
 
+const MOST_THREADS: usize = 4;
+
 /// Runs one kind of call for one dataset.
 #[derive(Clone)]
 pub struct StallGuard {
@@ -22,12 +24,12 @@ pub struct StallGuard {
 
 impl StallGuard {
     pub fn new(executor: Executor) -> StallGuard {
-        StallGuard::taking_turns(executor, &Turns::new(Semaphore::MAX_PERMITS))
+        StallGuard::taking_turns(executor, &Turns::new(MOST_THREADS))
     }
 
     /// The wait for one of `turns` is no stall.
     pub fn taking_turns(executor: Executor, turns: &Turns) -> StallGuard {
-        StallGuard { executor, threads: Arc::new(Semaphore::new(4)), turns: turns.clone() }
+        StallGuard { executor, threads: Arc::new(Semaphore::new(MOST_THREADS)), turns: turns.clone() }
     }
 
     /// Fails once `work` has sent no request and moved no byte for `timeout`, or if it panics.

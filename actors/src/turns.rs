@@ -5,26 +5,37 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::time::sleep;
 
-/// A call that takes longer goes on without its turn, so that slow or hung ones cannot keep the others waiting.
+/// A call that takes longer gives its turn up, so that a few slow or hung ones cannot keep the others waiting.
 const LONGEST_TURN: Duration = Duration::from_secs(1);
+/// Further slow calls keep their turns.
+const SLOW_CALLS_PER_TURN: usize = 4;
 
 #[derive(Clone)]
-pub struct Turns(Arc<Semaphore>);
+pub struct Turns {
+    quick: Arc<Semaphore>,
+    slow: Arc<Semaphore>,
+}
 
 impl Turns {
     pub fn new(at_once: usize) -> Turns {
-        Turns(Arc::new(Semaphore::new(at_once)))
+        Turns { quick: Semaphore::new(at_once).into(), slow: Semaphore::new(SLOW_CALLS_PER_TURN * at_once).into() }
     }
 
     /// `call` must start nothing before it is polled.
     pub async fn take<F: Future>(&self, call: F) -> F::Output {
         let mut call = std::pin::pin!(call);
-        let turn = self.0.acquire().await;
-        if let Ok(output) = timeout(LONGEST_TURN, &mut call).await {
-            return output;
-        }
+        let turn = self.quick.acquire().await;
+        let step_aside = async {
+            sleep(LONGEST_TURN).await;
+            self.slow.acquire().await
+        };
+        let _place = tokio::select! {
+            biased;
+            output = &mut call => return output,
+            place = step_aside => place,
+        };
         drop(turn);
         call.await
     }
@@ -33,7 +44,7 @@ impl Turns {
 #[cfg(test)]
 mod tests {
     use futures::future::join_all;
-    use tokio::time::{Instant, sleep};
+    use tokio::time::Instant;
 
     use super::*;
 
@@ -48,5 +59,7 @@ mod tests {
             })
         };
         assert_eq!(join_all([100, 100, 60_000, 60_000, 100].map(call)).await, [0, 0, 100, 100, 1100]);
+        let began = join_all([60_000; 11].map(call)).await;
+        assert_eq!(began[10] - began[0], 60_000, "no more than ten are under way");
     }
 }

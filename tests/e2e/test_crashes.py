@@ -184,7 +184,8 @@ def test_a_live_processs_scratch_stays(slow):
 def test_a_shutdown_in_mid_merge_is_no_failure(slow, tmp_path):
     tip, rows = slow.tip(), reads.rows(slow.open())
 
-    with daemon(tmp_path, dataset_config(slow), read_rate=SLOWEST) as running:
+    # At this rate a health sample would never end.
+    with daemon(tmp_path, dataset_config(slow) | {"health_interval": "off"}, read_rate=SLOWEST) as running:
         running.wait_until(lambda: any(any(d.iterdir()) for d in scratch(slow)), "a merge writes")
         assert running.stop() == 0
         assert [record for record in running.logs() if record["level"].lower() in ("warn", "error")] == []

@@ -106,3 +106,13 @@ def test_a_graph_that_does_not_fit_is_refused_before_its_pages_are_read(store):
         manifest["registry"][modality]["graph_index"] = store.put("graph-index", encode(index))
 
     assert "the graph needs" in run("consolidate", store.url, *BUDGET, expect=EXIT_REFUSED).error
+
+
+def test_a_survey_that_waits_for_the_read_rate_is_not_stalled(store, tmp_path):
+    """Sampling either fragment takes longer than the timeout."""
+    datasets.one_cell(store, appends=2, rows=50)
+    config = dataset_config(store, threshold=100)
+
+    with daemon(tmp_path, config, read_rate="1300B/s", stall_timeout="1s") as running:
+        running.wait_for_metric("compactd_fragments", 2)
+        assert running.scrape().total("compactd_failures_total") == 0

@@ -54,7 +54,11 @@ async fn collect(
         if keep.trims_history {
             collection.store().check_conditional_writes(&runtime.entropy).await?;
         }
-        if is_paused { collection.collect_at_once(keep, &leases).await } else { collection.collect(keep, meter).await }
+        if is_paused {
+            collection.collect_at_once(keep, &leases, meter).await
+        } else {
+            collection.collect(keep, meter).await
+        }
     };
     signals::unless_stopped(context.runtime.executor.run(work)).await
 }

@@ -6,8 +6,11 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
+use crate::store::note_progress;
+
 /// Unused time is saved up to this much, which makes up for late wake-ups without allowing a real burst.
 const BURST: Duration = Duration::from_millis(50);
+const SIGN_OF_LIFE: Duration = Duration::from_millis(250);
 
 /// Makes its users wait so that together they keep to a rate. It has no limit until one is set.
 #[derive(Debug, Default)]
@@ -35,10 +38,15 @@ impl Throttle {
 
     /// Waits until `bytes` are paid for. If that takes time, `waits_until` is told first.
     pub(crate) async fn pay(&self, bytes: usize, waits_until: impl FnOnce(Instant)) {
-        let changed = self.changed.notified();
+        let mut changed = std::pin::pin!(self.changed.notified());
         if let Some(until) = self.book(bytes) {
             waits_until(until);
-            let _ = timeout_at(until, changed).await;
+            // Whoever watches the caller for stalls may know nothing of its meter.
+            while Instant::now() < until
+                && timeout_at(until.min(Instant::now() + SIGN_OF_LIFE), &mut changed).await.is_err()
+            {
+                note_progress();
+            }
         }
     }
 

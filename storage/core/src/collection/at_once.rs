@@ -1,9 +1,10 @@
 //! Deleting at once, while nothing else writes to the store.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Collected, Collection, Keep, batches};
-use crate::{Error, ErrorKind, Lease, LeaseState, Result};
+use crate::{Error, ErrorKind, Lease, LeaseState, Meter, Result};
 
 /// Between batches the leases are renewed and the format checks its pointers again.
 const BATCH: usize = 256;
@@ -30,14 +31,14 @@ async fn hold(leases: &[Lease]) -> Result<()> {
 
 impl Collection {
     /// Deletes the garbage and the trash while holding `leases`, which keeps our own daemons out.
-    pub async fn collect_at_once(&self, keep: Keep, leases: &[Lease]) -> Result<Collected> {
-        let mut outcome = self.delete_all(keep, leases).await;
+    pub async fn collect_at_once(&self, keep: Keep, leases: &[Lease], meter: Arc<Meter>) -> Result<Collected> {
+        let mut outcome = self.delete_all(keep, leases, &meter).await;
         if let Ok(first) = &outcome
             && first.trim_failure.as_ref().is_some_and(Error::lacks_space)
         {
             // There may be room for the trim now.
             let deleted = first.deleted;
-            outcome = self.delete_all(keep, leases).await.map(|mut second| {
+            outcome = self.delete_all(keep, leases, &meter).await.map(|mut second| {
                 second.deleted += deleted;
                 second
             });
@@ -49,10 +50,10 @@ impl Collection {
         outcome
     }
 
-    async fn delete_all(&self, keep: Keep, leases: &[Lease]) -> Result<Collected> {
+    async fn delete_all(&self, keep: Keep, leases: &[Lease], meter: &Arc<Meter>) -> Result<Collected> {
         hold(leases).await?;
         self.store.clear_dead_scratch();
-        let (mut scan, trim_failure) = self.scan_and_prepare(&self.store, keep).await?;
+        let (mut scan, trim_failure) = self.scan_and_prepare(&self.store.metered(meter.clone()), keep).await?;
         if let Some(error) = trim_failure.clone().filter(|error| !error.lacks_space()) {
             return Err(error);
         }

@@ -49,11 +49,12 @@ pub use objects::Request;
 pub use open_stores::OpenStores;
 pub use options::StoreOptions;
 use parking_lot::Mutex;
+pub(crate) use progress::note_progress;
 pub use progress::tally_progress;
 use remote::Remote;
 pub(crate) use temp_file::TempFile;
 
-use crate::{Clock, Entropy, Error, Meter, Result};
+use crate::{Clock, Entropy, Error, ErrorKind, Meter, Result};
 
 /// A handle on a directory or bucket. Clones share one client, its request limit and its counts.
 ///
@@ -421,7 +422,11 @@ impl Store {
     /// A file without a name, so that not even SIGKILL leaves it behind.
     pub(crate) fn scratch_file(&self) -> Result<File> {
         let directory = match self.backend() {
-            Backend::Local(local) => local.scratch_dir()?,
+            Backend::Local(local) => match local.scratch_dir() {
+                // Whoever may only read a store can still verify it.
+                Err(error) if error.kind() != ErrorKind::Usage && !error.lacks_space() => std::env::temp_dir(),
+                directory => directory?,
+            },
             Backend::Remote(remote) => remote.scratch_dir().to_owned(),
         };
         temp_file::unnamed_in(&directory).map_err(|cause| Error::io("create a file in", directory.display(), cause))

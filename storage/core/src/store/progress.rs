@@ -13,6 +13,6 @@ pub fn tally_progress<F: Future>(tally: Arc<AtomicU64>, work: F) -> impl Future<
     TALLY.scope(tally, work)
 }
 
-pub(super) fn note_progress() {
+pub(crate) fn note_progress() {
     let _ = TALLY.try_with(|tally| tally.fetch_add(1, Relaxed));
 }

@@ -11,9 +11,6 @@ use tokio::time::Instant;
 use crate::codec::hash::Hash;
 use crate::settings::Settings;
 
-/// What nobody has asked for in this time is forgotten.
-const UNUSED: Duration = Duration::from_secs(3600);
-
 /// How old an answer may be, if what it says can change.
 #[derive(Clone, Copy)]
 pub struct Freshness {
@@ -104,9 +101,10 @@ impl<T> KeptByHash<T> {
         kept.clone()
     }
 
-    pub fn forget_unused(&self) {
+    /// Forgets what nobody has asked for since the last sweep, if that was at least `period` ago.
+    pub fn forget_unused(&self, period: Duration) {
         let mut answers = self.0.lock();
-        if answers.swept_at.elapsed() > UNUSED {
+        if answers.swept_at.elapsed() >= period {
             answers.by_hash.retain(|_, (is_used, _)| std::mem::take(is_used));
             answers.swept_at = Instant::now();
         }

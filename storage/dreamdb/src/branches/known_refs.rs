@@ -16,6 +16,8 @@ use crate::version::snapshot::{Content, Snapshot};
 
 /// A disk can give two versions of a file one inode and one time, if they are written within a tick of its clock.
 const COARSEST_TICK: Duration = Duration::from_secs(2);
+/// A Manifest's place in history is small, and takes a request to find out.
+const HISTORY_KEPT_UNUSED: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
 pub struct KnownRefs {
@@ -67,8 +69,7 @@ impl KnownRefs {
     }
 
     async fn list(&self, store: &Store) -> Result<Arc<[Arc<Member>]>> {
-        self.histories.forget_unused();
-        self.ancestors.forget_unused();
+        self.histories.forget_unused(HISTORY_KEPT_UNUSED);
         let before = self.members.latest().unwrap_or_default();
         let before: HashMap<&str, &Arc<Member>> = before.iter().map(|member| (member.name.as_str(), member)).collect();
         let (mut members, watched) = (Vec::new(), store.for_watching());
@@ -80,6 +81,12 @@ impl KnownRefs {
                 }
                 known => members.push(Arc::new(Member::new(name, mark, known.map(Arc::as_ref)))),
             }
+        }
+        // An ancestor can be as large as a tip, and only a change among the Refs makes one useless.
+        let is_known =
+            |member: &Arc<Member>| before.get(member.name.as_str()).is_some_and(|old| Arc::ptr_eq(old, member));
+        if members.len() != before.len() || !members.iter().all(is_known) {
+            self.ancestors.forget_unused(Duration::ZERO);
         }
         Ok(members.into())
     }

@@ -6,8 +6,7 @@ use std::collections::HashMap;
 use compactd_storage::{Error, Result, Spool};
 use twox_hash::XxHash64;
 
-use super::PIECE_LEVELS;
-use super::stored::{Body, Column, TOO_FEW_VALUES, Values};
+use super::stored::{Body, Column, PIECE_LEVELS, TOO_FEW_VALUES, Values};
 use crate::codec::page_header::PageHeader;
 use crate::codec::source::{Source, Verdict};
 

@@ -13,16 +13,15 @@ use parquet::column::page::Page;
 use parquet::file::metadata::ColumnChunkMetaData;
 
 use self::dictionary::Dictionary;
-use self::stored::{Column, DataPage, Values};
+use self::stored::{Column, DataPage, PIECE_LEVELS, Values};
 use crate::codec::hybrid;
 use crate::codec::page_header::{PageHeader, PageKind};
 use crate::codec::pages::Pages;
 use crate::codec::source::{Source, Verdict};
 use crate::codec::whole_pages::WholePages;
 
-/// A piece ends at whichever comes first.
+/// A piece ends at this, or at `PIECE_LEVELS` if that comes first.
 const PIECE_BYTES: usize = 128 << 10;
-const PIECE_LEVELS: usize = 32 << 10;
 /// The levels of a piece come first, but are known last. Room for them saves moving the values.
 const LEVEL_ROOM: usize = 256;
 /// What a split page takes: the decompressor with the host's window of 512 KiB, its buffers, and a piece.

@@ -10,6 +10,7 @@ use crate::codec::page_header::{PageHeader, PageKind};
 use crate::codec::source::{Source, Verdict};
 use crate::codec::whole_pages::WRONG_LENGTH;
 
+pub const PIECE_LEVELS: usize = 32 << 10;
 pub const TOO_FEW_VALUES: &str = "a page has fewer values than it says";
 
 /// What the pages of one column of one row group have in common.
