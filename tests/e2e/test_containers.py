@@ -89,6 +89,8 @@ def test_a_neighbours_memory_holds_merges_back_but_neither_its_page_cache_nor_th
 
             neighbour.kill()
             neighbour.wait()
+            # A publish during the append would make it fail.
+            running.wait_until(lambda: fragmented.worst_cell() == 1, "the backlog is merged")
             # Reading the holes of a file fills the page cache without any IO.
             with (tmp_path / "sparse").open("wb") as sparse:
                 sparse.truncate(200 * MIB)

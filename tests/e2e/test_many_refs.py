@@ -53,7 +53,8 @@ def test_idle_branches_are_read_once_a_poll_and_the_store_is_probed_once(s3_stor
     def reads_of_refs():
         return Counter(request.path.rpartition("/refs/")[2] for request in proxy.requests if "/refs/" in request.path)
 
-    with daemon(tmp_path, pattern(s3_store.via(proxy.endpoint)), interval="500ms") as running:
+    config = pattern(s3_store.via(proxy.endpoint))
+    with daemon(tmp_path, config, interval="500ms", space_scan_interval="off") as running:
         running.wait_until(lambda: len(running.logs("took the lease")) == len(names), "all leases are taken")
         assert len({request.path for request in proxy.requests if "/compactd/probe/" in request.path}) == 1
         proxy.requests.clear()
