@@ -8,9 +8,10 @@ import sys
 import tempfile
 from pathlib import Path
 
+import dreamdb
 import pytest
 
-from support import reads
+from support import datasets, reads
 from support.binary import BINARY
 from support.store import DiskStore
 from support.wait import TIMEOUT_SECONDS
@@ -86,3 +87,17 @@ def test_check_store_fails_a_user_to_whom_only_the_root_is_open(fragmented, publ
     output = as_root("setpriv", *identity, "sh", "-c", '! "$@"', "sh", binary, "check-store", root, "--json")
 
     assert [check["check"] for check in json.loads(output)["checks"] if check["verdict"] == "failed"] == ["ownership"]
+
+
+def test_a_user_who_can_only_read_verifies_packs_that_spill(store, public_directory):
+    anchors = range(1_700_000_000 * 10**9, 1_700_000_150 * 10**9, 10**6)
+    datasets.create(store, dreamdb.Schema().add_scalar_bool("flag"), [anchors], lambda a: {"_anchor": a, "flag": True})
+    assert max(path.stat().st_size for path in store.root.rglob("*")) > 2**20, "a pack is over a quarter of the budget"
+    binary = shutil.copy(BINARY, public_directory)
+    root = shutil.copytree(store.root, public_directory / "store")
+    as_root("chmod", "-R", "0755", root)
+
+    identity = [f"--reuid={COMPACTOR}", f"--regid={COMPACTOR}", "--clear-groups"]
+    verify = ["env", "COMPACTD_MEMORY_BUDGET=4MiB", "TMPDIR=/tmp", binary, "verify", root, "--json"]
+
+    assert json.loads(as_root("setpriv", *identity, *verify))["ok"]
